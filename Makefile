@@ -1,5 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KERNELS := $(wildcard sleepfc_jax/models/kernels/*.cc)
+# The first source includes the others, so that XLA's large headers are read only once.
+CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wordlist 2,$(words $(KERNELS)),$(KERNELS))) \
+	-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 .PHONY: demo test
 
@@ -11,6 +15,8 @@ test: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/kernels/*.h)
+	$(BIN)/clang-tidy --quiet $(firstword $(KERNELS)) -- $(CLANG_FLAGS)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 $(BIN)/python:

@@ -1,13 +1,41 @@
 """The hardware that a model is being traced for. Each path that it chooses computes the same thing."""
 
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
 import jax
+from jax.sharding import AbstractMesh, Mesh
+
+
+class Target(NamedTuple):
+    platform: str
+    """`cpu`, `gpu` or `tpu`."""
+    has_cudnn_attention: bool = False
+    """cuDNN's fused kernel needs an NVIDIA GPU of compute capability 8.0 or later."""
+    batch_mesh: Mesh | AbstractMesh | None = None
+    """The devices that share each batch, if there are several. XLA can't split a kernel's work by itself."""
+
+    @classmethod
+    def of(cls, device: jax.Device) -> "Target":
+        is_nvidia = device.platform == "gpu" and "cuda" in device.client.platform_version
+        return cls(device.platform, is_nvidia and float(device.compute_capability) >= 8)
+
+
+PLAIN = Target("any")
+"""Uses no special kernel, for when only the shapes or the initial parameters are needed."""
+
+# A user context is part of JAX's cache keys, so a trace for one target is never reused for another.
+_chosen = jax.make_user_context(None)
+
+
+def tracing_for(chosen: Target) -> AbstractContextManager[None]:
+    """Within this context, models choose their paths for `chosen`, which need not be on this machine."""
+    return _chosen(chosen)
+
+
+def target() -> Target:
+    return _chosen.value or Target.of(jax.local_devices()[0])
 
 
 def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def has_fused_attention() -> bool:
-    """cuDNN's kernel needs an NVIDIA GPU of compute capability 8.0 or later."""
-    device = jax.local_devices()[0]
-    return "cuda" in device.client.platform_version and float(device.compute_capability) >= 8
+    return target().platform == "cpu"

@@ -1,0 +1,1 @@
+"""C++ kernels for the CPU. They are optional: each has a slower equivalent in plain JAX."""

@@ -1,0 +1,98 @@
+// Views of matrices, and the one matrix product that all the kernels use.
+
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <vector>
+
+#include "vectors.h"
+
+namespace sleepfc {
+
+// A tile of kTileRows x kTileVectors sums stays in registers, with room for the operands.
+constexpr int64_t kTileRows = 4, kTileVectors = kRegisters == 32 ? 4 : 3, kTileColumns = kTileVectors * kLanes;
+
+// A view of a matrix that it does not own.
+template <typename Number>
+struct View {
+  Number* data;
+  int64_t row_stride, column_stride = 1;
+
+  Number* At(int64_t row, int64_t column = 0) const { return data + row * row_stride + column * column_stride; }
+  View From(int64_t row, int64_t column = 0) const { return {At(row, column), row_stride, column_stride}; }
+  View Transposed() const { return {data, column_stride, row_stride}; }
+  operator View<const float>() const { return {data, row_stride, column_stride}; }
+};
+using Input = View<const float>;
+using Output = View<float>;
+
+// The product of a (rows, inner) and an (inner, columns) matrix.
+struct Sizes {
+  int64_t rows, inner, columns;
+};
+
+template <int64_t kRows, int64_t kVectors, typename Use>
+[[gnu::always_inline]] inline void MultiplyRows(Input a, Input b, Sizes sizes, int64_t row, int64_t column, Use use) {
+  for (; row + kRows <= sizes.rows; row += kRows) {
+    std::array<std::array<Vector, kVectors>, kRows> sums{};
+    for (int64_t i = 0; i < sizes.inner; ++i) {
+      std::array<Vector, kVectors> across;
+#pragma GCC unroll 4
+      for (int64_t v = 0; v < kVectors; ++v) across[v] = InRegister(Load(b.At(i) + column + v * kLanes));
+#pragma GCC unroll 32
+      for (int64_t n = 0; n < kRows * kVectors; ++n) {
+        const int64_t r = n / kVectors, v = n % kVectors;
+        sums[r][v] += *a.At(row + r, i) * across[v];
+      }
+    }
+#pragma GCC unroll 32
+    for (int64_t n = 0; n < kRows * kVectors; ++n) {
+      const int64_t r = n / kVectors, v = n % kVectors;
+      use(row + r, column + v * kLanes, sums[r][v]);
+    }
+  }
+  if constexpr (kRows > 1) MultiplyRows<1, kVectors>(a, b, sizes, row, column, use);
+}
+
+// Calls use(row, column, vector) for each vector of the product. The rows of b are contiguous and whole vectors.
+template <int64_t kVectors = kTileVectors, typename Use>
+[[gnu::always_inline]] inline void Multiply(Input a, Input b, Sizes sizes, Use use, int64_t column = 0) {
+  constexpr int64_t kRows = kVectors > 1 ? kTileRows : 2 * kTileRows;  // Eight sums hide a multiply-add's latency.
+  for (; column + kVectors * kLanes <= sizes.columns; column += kVectors * kLanes) {
+    MultiplyRows<kRows, kVectors>(a, b, sizes, 0, column, use);
+  }
+  if constexpr (kVectors > 1) Multiply<kVectors - 1>(a, b, sizes, use, column);
+}
+
+inline void AddProduct(Input a, Input b, Sizes sizes, Output total) {
+  Multiply(a, b, sizes, [total](int64_t row, int64_t column, Vector sum) { Add(total.At(row) + column, sum); });
+}
+
+inline void Copy(Input from, int64_t rows, int64_t columns, Output to, float scale = 1) {
+  const int64_t in_vectors = from.column_stride == 1 && to.column_stride == 1 ? columns / kLanes * kLanes : 0;
+  for (int64_t row = 0; row < rows; ++row) {
+    int64_t column = 0;
+    for (; column < in_vectors; column += kLanes) Store(to.At(row) + column, scale * Load(from.At(row) + column));
+    for (; column < columns; ++column) *to.At(row, column) = scale * *from.At(row, column);
+  }
+}
+
+// A matrix of zeros whose rows are whole, aligned vectors.
+class Scratch : public Output {
+ public:
+  Scratch(int64_t rows, int64_t columns)
+      : Output{nullptr, WholeVectors(columns)}, vectors_(rows * row_stride / kLanes) {
+    data = reinterpret_cast<float*>(vectors_.data());
+  }
+  Scratch(Input from, int64_t rows, int64_t columns, float scale = 1) : Scratch(rows, columns) {
+    Copy(from, rows, columns, *this, scale);
+  }
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+
+ private:
+  std::vector<Vector> vectors_;
+};
+
+}  // namespace sleepfc

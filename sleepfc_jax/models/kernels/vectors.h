@@ -1,0 +1,80 @@
+// Vector arithmetic for the kernels. GCC and Clang turn these types into AVX-512, AVX2, SSE or NEON.
+
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <cstring>
+
+#ifdef __AVX512DQ__
+#include <immintrin.h>
+#endif
+
+namespace sleepfc {
+
+#ifdef __AVX512F__
+constexpr int64_t kLanes = 16, kRegisters = 32;
+#elif defined(__AVX__)
+constexpr int64_t kLanes = 8, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int64_t kLanes = 4, kRegisters = 32;
+#else
+constexpr int64_t kLanes = 4, kRegisters = 16;
+#endif
+
+using Vector = float __attribute__((vector_size(kLanes * sizeof(float))));
+using Bits = uint32_t __attribute__((vector_size(kLanes * sizeof(float))));
+
+inline Vector Load(const float* from) {
+  Vector vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+inline void Store(float* to, Vector vector) { std::memcpy(to, &vector, sizeof vector); }
+
+inline void Add(float* to, Vector vector) { Store(to, Load(to) + vector); }
+
+inline float SumLanes(Vector vector) {
+  std::array<float, kLanes> lanes;
+  Store(lanes.data(), vector);
+#pragma GCC unroll 4
+  for (int64_t half = kLanes / 2; half > 0; half /= 2) {
+    for (int64_t i = 0; i < half; ++i) lanes[i] += lanes[i + half];
+  }
+  return lanes[0];
+}
+
+// Without this, GCC for AMD's processors loads the vector again for each use, and the loads limit the speed.
+inline Vector InRegister(Vector vector) {
+#ifdef __x86_64__
+  asm("" : "+v"(vector));
+#endif
+  return vector;
+}
+
+inline Vector Broadcast(float value) { return value - Vector{}; }
+
+// Gives `b` where either is NaN.
+inline Vector Max(Vector a, Vector b) { return a > b ? a : b; }
+
+constexpr int64_t WholeVectors(int64_t count) { return (count + kLanes - 1) / kLanes * kLanes; }
+
+// 2^x, to a few units in the last place. Without AVX-512, x is first limited to between -100 and 127.
+inline Vector Exp2(Vector x) {
+  const auto near_zero = [](Vector f) {  // For f between -0.5 and 0.5.
+    const Vector tail = 0.0555073374F + f * (0.00967151265F + f * 0.00132647272F);
+    return 1 + f * (0.693146978F + f * (0.240222421F + f * tail));
+  };
+#ifdef __AVX512DQ__
+  const Vector fraction = _mm512_reduce_ps(x, _MM_FROUND_TO_NEAREST_INT);
+  return _mm512_scalef_ps(near_zero(fraction), x - fraction);
+#else
+  constexpr float kRound = 0x1.8p23F + 127;  // Adding this leaves round(x), as a float's exponent, in the low bits.
+  x = Max(Broadcast(-100), x > 127 ? Broadcast(127) : x);
+  const Vector rounded = x + kRound;
+  return near_zero(x - (rounded - kRound)) * (Vector)((Bits)rounded << 23);
+#endif
+}
+
+}  // namespace sleepfc
