@@ -57,7 +57,7 @@ def useful_flops() -> float:
     from jax.extend.core import subjaxprs
 
     from sleepfc_jax.config import default_config
-    from sleepfc_jax.models import platform
+    from sleepfc_jax.models import attention, platform
     from sleepfc_jax.training.step import Learner
 
     def count(jaxpr: object) -> float:
@@ -70,9 +70,10 @@ def useful_flops() -> float:
                 total += 2 * step.outvars[0].aval.size * np.prod(step.invars[1].aval.shape[:2])
         return float(total)
 
-    platform.is_cpu = lambda: False  # the batched path has no loops, whose bodies would be counted once
-    learner = Learner(default_config("sleepfc"))
-    return 3 * count(jax.make_jaxpr(learner.logits)(learner.blank_state.variables, np.zeros((BATCH, 10, 3000))).jaxpr)
+    attention.LONG = np.inf  # the batched path has no loops, whose bodies would be counted once
+    learner, signal = Learner(default_config("sleepfc")), np.zeros((BATCH, 10, 3000))
+    with platform.tracing_for(platform.PLAIN):
+        return 3 * count(jax.make_jaxpr(learner.logits)(learner.blank_state.variables, signal).jaxpr)
 
 
 def main() -> None:

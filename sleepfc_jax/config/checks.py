@@ -67,6 +67,8 @@ def check_config(config: ConfigDict) -> None:
     for name in ("phase1", "phase2")[: config.train.phases]:
         if not (config.train[name].patience or config.train[name].passes or config.train.max_steps):
             raise InputError(f"train.{name}", "it would never end", "Set its patience or passes, or train.max_steps.")
+    if config.full_precision and config.precision != "float32":
+        raise InputError("full_precision", f"it contradicts precision={config.precision}", "Set only one of them.")
     if config.train.freeze_pyramid and not config.train.init:
         raise InputError("train.freeze_pyramid", "it would freeze untrained layers", "Give --init too.")
     if 0 < config.preprocessing.lowpass_hz <= config.preprocessing.highpass_hz:

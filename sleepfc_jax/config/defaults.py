@@ -12,6 +12,8 @@ def default_config(model: str) -> ConfigDict:
         {
             "seed": 0,
             "precision": "float32",
+            "full_precision": False,
+            "deterministic": False,
             "data": {
                 "dir": "",
                 "layout": "custom",

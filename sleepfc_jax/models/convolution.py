@@ -1,20 +1,20 @@
-"""One-dimensional convolution whose gradients stay fast inside a loop.
-
-XLA's CPU backend has fast kernels for one layout only, and brings convolutions into it only outside loops. JAX's own
-gradients use other layouts, so within a loop of training steps they run 10 to 25 times slower than these.
-"""
+"""One-dimensional convolution, by the path that suits the platform."""
 
 import functools
 from typing import Literal
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from sleepfc_jax.models import platform
+from sleepfc_jax.models.kernels import library
+from sleepfc_jax.models.kernels.convolution import Padding, kernel_convolution
 from sleepfc_jax.models.layers import Features
 
-Padding = tuple[int, int]
+_LAYOUT = "NWC", "WIO", "NWC"
 
 
 class Conv(nn.Module):
@@ -36,8 +36,37 @@ class Conv(nn.Module):
             [padding] = lax.padtype_to_pads(
                 x.shape[1:2], [(self.kernel - 1) * self.dilation + 1], [self.stride], "SAME"
             )
-        y = convolve(x, kernel, self.stride, self.dilation, padding)
-        return y + self.param("bias", nn.initializers.zeros, (self.width,)) if self.use_bias else y
+        bias = self.param("bias", nn.initializers.zeros, (self.width,)) if self.use_bias else None
+        return convolve(x, kernel, bias, self.stride, self.dilation, padding)
+
+
+class Dense(nn.Module):
+    """As `nn.Dense`, with the same parameters. Over many steps, the CPU's convolution kernel is faster than XLA."""
+
+    width: int
+    use_bias: bool = True
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch steps channels"]) -> Features:
+        kernel = self.param("kernel", nn.linear.default_kernel_init, (x.shape[-1], self.width))
+        bias = self.param("bias", nn.initializers.zeros, (self.width,)) if self.use_bias else None
+        if x.dtype == jnp.float32 and library.usable():
+            return convolve(x, kernel[None], bias, 1, 1, (0, 0))
+        return x @ kernel if bias is None else x @ kernel + bias
+
+
+def convolve(x: Array, kernel: Array, bias: Array | None, stride: int, dilation: int, padding: Padding) -> Array:
+    taps, _, width = kernel.shape
+    if dilation == 1 and x.dtype == jnp.float32 and library.usable():
+        if stride == taps and padding == (0, 0) and x.shape[1] % stride == 0:  # the patches don't overlap
+            x, kernel, stride = x.reshape(len(x), x.shape[1] // stride, -1), kernel.reshape(1, -1, width), 1
+        if stride == 1:
+            return kernel_convolution(x, kernel, jnp.zeros(width, x.dtype) if bias is None else bias, padding)
+    if platform.is_cpu():
+        y = _in_one_layout(x, kernel, stride, dilation, padding)
+    else:
+        y = lax.conv_general_dilated(x, kernel, [stride], [padding], None, [dilation], _LAYOUT)
+    return y if bias is None else y + bias
 
 
 def _conv(x: Array, kernel: Array, stride: int, dilation: int, padding: Padding, spread: int = 1) -> Array:
@@ -45,11 +74,16 @@ def _conv(x: Array, kernel: Array, stride: int, dilation: int, padding: Padding,
         # XLA would swap a kernel that is longer than its input, and so leave the fast layout. Padding first stops it.
         x = lax.optimization_barrier(lax.pad(x, x.dtype.type(0), ((0, 0, 0), (*padding, spread - 1), (0, 0, 0))))
         padding, spread = (0, 0), 1
-    return lax.conv_general_dilated(x, kernel, [stride], [padding], [spread], [dilation], ("NWC", "WIO", "NWC"))
+    return lax.conv_general_dilated(x, kernel, [stride], [padding], [spread], [dilation], _LAYOUT)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3, 4))
-def convolve(x: Array, kernel: Array, stride: int, dilation: int, padding: Padding) -> Array:
+def _in_one_layout(x: Array, kernel: Array, stride: int, dilation: int, padding: Padding) -> Array:
+    """A convolution whose gradients stay fast inside a loop on a CPU.
+
+    XLA has fast CPU kernels for one layout only, and brings convolutions into it only outside loops. JAX's own
+    gradients use other layouts, so within a loop of training steps they run 10 to 25 times slower than these.
+    """
     return _conv(x, kernel, stride, dilation, padding)
 
 
@@ -72,4 +106,4 @@ def _backward(
     return d_x, d_kernel.swapaxes(0, 1)
 
 
-convolve.defvjp(_forward, _backward)
+_in_one_layout.defvjp(_forward, _backward)

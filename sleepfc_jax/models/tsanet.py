@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from sleepfc_jax.layer_sizes import TSANET_BINS, TSANET_BRANCHES, BranchSizes, Sliding
 from sleepfc_jax.models.attention import SelfAttention
 from sleepfc_jax.models.convolution import Conv
-from sleepfc_jax.models.layers import BatchNorm, Features, layer_norm, overlapping_max_pool
+from sleepfc_jax.models.layers import Features, overlapping_max_pool
+from sleepfc_jax.models.normalisation import BatchNorm, LayerNorm
 from sleepfc_jax.stages import STAGES
 
 Tokens = Float[Array, "batch tokens depth"]
@@ -69,7 +70,7 @@ class ContextBlock(nn.Module):
     def __call__(self, x: Tokens, *, train: bool) -> Tokens:
         drop = nn.Dropout(0.1, deterministic=not train)
         x = x + SelfAttention(self.heads, name="attention")(x)
-        hidden = drop(nn.relu(nn.Dense(self.hidden, name="hidden")(layer_norm(x, name="norm"))))
+        hidden = drop(nn.relu(nn.Dense(self.hidden, name="hidden")(LayerNorm(name="norm")(x))))
         return x + drop(nn.Dense(x.shape[-1], name="out")(hidden))
 
 

@@ -19,12 +19,19 @@ from sleepfc_jax.catalog import find_model
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.models import platform
+from sleepfc_jax.models.attention import recording_paths
+from sleepfc_jax.models.grouping import in_groups
+from sleepfc_jax.models.kernels import library
+from sleepfc_jax.models.layers import widened
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED
 from sleepfc_jax.training.losses import weighted_cross_entropy
 
 _LONG_CONTEXT = 5
 """In epochs for each label."""
-_TRACED = ("model.", "window.", "precision", "train.weight_decay", "train.random_", "train.average", "train.freeze_")
+_TRACED = (
+    *("model.", "window.", "precision", "full_precision"),
+    *("train.weight_decay", "train.random_", "train.average", "train.freeze_"),
+)
 """The starts of the names of every field that the pure functions read."""
 
 Variables = dict[str, Any]
@@ -67,6 +74,7 @@ class Learner:
         self.module = pkgutil.resolve_name(entry.module)(labelled=self.window.labelled, **sizes)
         self.loss_weights = functools.partial(pkgutil.resolve_name(entry.loss_weights), config.train)
         self._train, self._precision = config.train, jnp.dtype(config.precision)
+        self._products = "highest" if config.full_precision else jax.config.values["jax_default_matmul_precision"]
         self._frozen = entry.extractor if config.train.freeze_pyramid else ()
 
     def __eq__(self, other: object) -> bool:
@@ -100,6 +108,13 @@ class Learner:
     def _shapes(self) -> Any:
         return Learner._first_pass.eval_shape(self, _key(0))
 
+    def paths(self, target: platform.Target, batch_size: int) -> dict[str, Any]:
+        """Which implementations the model uses on this target. They differ in speed and in rounding."""
+        signal = jax.ShapeDtypeStruct((batch_size, self.window.epochs, EPOCH_SAMPLES), jnp.float32)
+        with platform.tracing_for(target), recording_paths() as taken:
+            jax.eval_shape(lambda *inputs: self.logits(*inputs), self.blank_state.variables, signal)
+            return {"attention": sorted(taken), "cpu_kernels": library.usable()}
+
     def loss(self, params: dict[str, Any], state: State, batch: Batch) -> tuple[Array, dict[str, Any]]:
         """The mean over the batch's scored epochs, and the new batch statistics."""
         augment_key, dropout_key = jax.random.split(jax.random.fold_in(state.key, state.step))
@@ -113,7 +128,8 @@ class Learner:
         return losses.sum() / jnp.maximum(1, jnp.sum(batch.labels != UNSCORED)), updated.get("batch_stats", {})
 
     def step(self, state: State, batch: Batch) -> State:
-        (loss, batch_stats), grads = jax.value_and_grad(self.loss, has_aux=True)(state.params, state, batch)
+        with jax.default_matmul_precision(self._products):  # for the gradients that kernels define themselves
+            (loss, batch_stats), grads = jax.value_and_grad(self.loss, has_aux=True)(state.params, state, batch)
         updates, opt_state = self._optimiser(state.params, batch.learning_rate).update(
             grads, state.opt_state, state.params
         )
@@ -142,19 +158,19 @@ class Learner:
         def apply(windows: Array) -> Array:
             return self._apply(variables, windows, train=False)[0]
 
-        # Without batch statistics the windows are independent, and a long one alone fits a CPU's cache.
+        # Without batch statistics the windows are independent, and a few long ones fit a CPU's cache.
         if platform.is_cpu() and self.window.epochs >= _LONG_CONTEXT * self.window.span:
-            return jax.lax.map(apply, signal[:, None])[:, 0]
+            return jax.lax.collapse(jax.lax.map(apply, in_groups(signal)), 0, 2)
         return apply(signal)
 
     def _apply(self, variables: Variables, signal: Array, **options: Any) -> tuple[Array, Variables]:
         """Computes at the config's precision. Parameters, statistics and the loss stay in float32."""
         params, signal = optax.tree.cast((variables["params"], signal), self._precision)
-        with nn.intercept_methods(self._keep_frozen_statistics):
+        with nn.intercept_methods(self._keep_frozen_statistics), jax.default_matmul_precision(self._products):
             logits, updated = self.module.apply(
                 variables | {"params": params}, signal, mutable="batch_stats", **options
             )
-        return logits.astype(jnp.float32), updated
+        return widened(logits), updated
 
     def _keep_frozen_statistics(self, method: Callable[..., Any], args: Any, options: Any, context: Any) -> Any:
         frozen = "train" in options and len(context.module.path) == 1 and context.module.name in self._frozen
@@ -166,9 +182,9 @@ class Learner:
 
     @functools.partial(jax.jit, static_argnums=0)
     def _first_pass(self, key: Array) -> tuple[Array, Variables]:
-        logits, variables = self.module.init_with_output(
-            key, jnp.zeros((1, self.window.epochs, EPOCH_SAMPLES)), train=False
-        )
+        window = jnp.zeros((1, self.window.epochs, EPOCH_SAMPLES))
+        with platform.tracing_for(platform.PLAIN):
+            logits, variables = self.module.init_with_output(key, window, train=False)
         return logits, {"batch_stats": {}, **variables}
 
     def _optimiser(self, params: dict[str, Any], learning_rate: Array | float) -> optax.GradientTransformation:

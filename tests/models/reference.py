@@ -4,6 +4,7 @@ import pkgutil
 
 import jax
 import numpy as np
+import scipy.special
 from flax.traverse_util import flatten_dict
 from numpy.testing import assert_allclose
 
@@ -29,6 +30,41 @@ def random_variables(module, *inputs, seed=0, **options):
 
 def normal(*shape, seed=1):
     return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+
+
+def value_and_gradients(function, *inputs):
+    def total(*inputs):
+        output = function(*inputs)
+        return (output * normal(*output.shape, seed=9)).sum(), output
+
+    return jax.tree.leaves(jax.jit(jax.grad(total, tuple(range(len(inputs))), has_aux=True))(*inputs))
+
+
+def assert_close(found, expected, tolerance=1e-4):
+    for ours, theirs in zip(found, expected, strict=True):
+        assert np.isfinite(theirs).all()
+        assert_allclose(np.asarray(ours, float), theirs, atol=tolerance * max(1, np.abs(theirs).max()))
+
+
+def assert_same(fast, plain, *inputs):
+    assert_close(value_and_gradients(fast, *inputs), value_and_gradients(plain, *inputs))
+
+
+def assert_is_attention(path, query, key, value, tolerance=1e-4):
+    """Against softmax(QK'/√d) V and its gradients, worked out by hand and computed in float64."""
+    q, k, v, d_out = (np.asarray(x, float).swapaxes(1, 2) for x in (query, key, value, normal(*value.shape, seed=9)))
+    scale = q.shape[-1] ** -0.5
+    weights = scipy.special.softmax(scale * q @ k.mT, axis=-1)
+    d_weights = d_out @ v.mT
+    d_scores = scale * weights * (d_weights - (weights * d_weights).sum(-1, keepdims=True))
+    expected = d_scores @ k, d_scores.mT @ q, weights.mT @ d_out, weights @ v
+    assert_close(value_and_gradients(path, query, key, value), [x.swapaxes(1, 2) for x in expected], tolerance)
+
+
+def heads(time, depth, width, size=1):
+    """Query, key and value for two windows of two heads. Scores have a standard deviation of size²."""
+    query, key, value = (normal(2, time, 2, n, seed=seed) for seed, n in enumerate((depth, depth, width)))
+    return size * query, size * key, value
 
 
 def linear(layer, x):

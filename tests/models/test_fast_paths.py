@@ -5,41 +5,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
-from sleepfc_jax.models import platform
-from sleepfc_jax.models.attention import batched_attention, looped_attention
-from sleepfc_jax.models.convolution import Conv
-from sleepfc_jax.models.layers import BatchNorm, max_pool, mean_pool, overlapping_max_pool
+from sleepfc_jax.models.convolution import Conv, Dense
+from sleepfc_jax.models.kernels import library
+from sleepfc_jax.models.layers import max_pool, mean_pool, overlapping_max_pool
 from sleepfc_jax.models.mltcn import TCN
+from sleepfc_jax.models.normalisation import Activation, BatchNorm, LayerNorm
+from sleepfc_jax.models.platform import Target, tracing_for
 from sleepfc_jax.models.sleepfc.network import SleepFC
-from tests.models.reference import normal, random_variables
+from tests.models.reference import assert_close, assert_same, normal, random_variables, value_and_gradients
 
 
-def value_and_gradients(function, *inputs):
-    def total(*inputs):
-        output = function(*inputs)
-        return (output * normal(*output.shape, seed=9)).sum(), output
-
-    return jax.tree.leaves(jax.jit(jax.grad(total, tuple(range(len(inputs))), has_aux=True))(*inputs))
-
-
-def assert_same(fast, plain, *inputs):
-    for ours, theirs in zip(value_and_gradients(fast, *inputs), value_and_gradients(plain, *inputs), strict=True):
-        assert_allclose(ours, theirs, atol=1e-4 * max(1, np.abs(theirs).max()))
+@pytest.fixture(params=["cpu", "cpu without kernels", "tpu"])
+def every_target(request, monkeypatch):
+    if request.param == "cpu without kernels":
+        monkeypatch.setattr(library, "usable", lambda: False)
+    with tracing_for(Target(request.param[:3])):
+        yield
 
 
-@pytest.mark.parametrize("path", [looped_attention, batched_attention])
-@pytest.mark.parametrize("size", [1, 6], ids=["mild", "scores that would overflow"])
-def test_attention_is_jaxs_own(path, size):
-    query, key, value = (normal(2, 33, 3, 4, seed=seed) for seed in range(3))
-    assert_same(path, jax.nn.dot_product_attention, size * query, size * key, value)
-
-
-def test_looped_attention_takes_values_wider_than_keys():
-    assert_same(looped_attention, batched_attention, normal(2, 9, 2, 4), normal(2, 9, 2, 4, seed=2), normal(2, 9, 2, 8))
-
-
+@pytest.mark.usefixtures("every_target")
 @pytest.mark.parametrize(
     ("kernel", "stride", "dilation", "padding"),
     [
@@ -59,9 +44,30 @@ def test_convolution_is_flaxs(kernel, stride, dilation, padding):
     assert_same(ours.apply, theirs.apply, random_variables(ours, x), x)
 
 
+@pytest.mark.usefixtures("every_target")
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(Dense(5), nn.Dense(5)), (Dense(16, False), nn.Dense(16, False)), (LayerNorm(), nn.LayerNorm(1e-5))],
+    ids=["dense", "dense without bias", "layer norm"],
+)
+def test_the_layer_is_flaxs(ours, theirs):
+    x = 2 + normal(2, 11, 16)
+    assert_same(ours.apply, theirs.apply, random_variables(theirs, x), x)
+
+
+@pytest.mark.usefixtures("every_target")
+def test_the_activation_is_flaxs_prelu_and_pooling():
+    def plain(variables, x, gain, shift):
+        return nn.max_pool(nn.PReLU().apply(variables, x * gain + shift), (5,), (5,), [(0, 3)])
+
+    x, gain, shift = normal(2, 12, 16), normal(2, 1, 16, seed=2), normal(1, 1, 16, seed=3)
+    assert_same(Activation(5).apply, plain, random_variables(nn.PReLU(), x), x, gain, shift)
+
+
+@pytest.mark.usefixtures("every_target")
 @pytest.mark.parametrize("train", [True, False])
 def test_batch_norm_is_flaxs(train):
-    x = 2 + normal(3, 11, 4)
+    x = 2 + normal(3, 11, 16)
     variables = random_variables(BatchNorm(), x, train=False)
 
     def applied(module, **options):
@@ -75,26 +81,30 @@ def test_batch_norm_is_flaxs(train):
     assert_same(applied(BatchNorm(), train=train), applied(theirs), variables["params"], x)
 
 
+@pytest.mark.usefixtures("every_target")
 def test_pooling_is_flaxs_and_keeps_a_ragged_end():
     assert_same(lambda x: max_pool(x, 5), lambda x: nn.max_pool(x, (5,), (5,), [(0, 3)]), normal(2, 12, 3))
     assert_same(lambda x: mean_pool(x, 4), lambda x: nn.avg_pool(x, (4,), (4,)), normal(2, 12, 3))
 
 
-def test_the_cpus_paths_together_give_what_an_accelerators_give(monkeypatch):
-    sizes = {"block_widths": (4, 4, 4), "block_depths": (1, 1, 1), "pools": (5, 5), "kernel": 3, "reduction": 2}
-    module = SleepFC(1, 0, **sizes, width=8, mixture_parts=2, order="F543", layers=1, heads=2, hidden=8, dropout=0)
-    x = normal(3, 1, 200) * np.float32([0.3, 1, 3])[:, None, None]
+def test_the_cpus_paths_together_give_what_a_gpus_give(monkeypatch):
+    sizes = {"block_widths": (16,) * 4, "block_depths": (1,) * 4, "pools": (2, 5, 5), "kernel": 3, "reduction": 2}
+    module = SleepFC(1, 0, **sizes, width=16, mixture_parts=2, order="F543", layers=1, heads=2, hidden=8, dropout=0)
+    x = normal(6, 1, 400) * np.float32([0.3, 0.5, 1, 1.5, 2, 3])[:, None, None]
     variables = random_variables(module, x, train=False)
 
-    def on(cpu):
+    def on(platform, kernels=False):
         def apply(params):
-            monkeypatch.setattr(platform, "is_cpu", lambda: cpu)
             return module.apply(variables | {"params": params}, x, train=True, mutable=True)[0]
 
-        assert ("scan" in str(jax.make_jaxpr(apply)(variables["params"]))) == cpu
-        return apply
+        with tracing_for(Target(platform)):
+            assert ("ffi_call" in str(jax.make_jaxpr(apply)(variables["params"]))) == kernels
+            return value_and_gradients(apply, variables["params"])
 
-    assert_same(on(cpu=True), on(cpu=False), variables["params"])
+    expected = on("gpu")
+    assert_close(on("cpu", kernels=library.usable()), expected)
+    monkeypatch.setattr(library, "usable", lambda: False)
+    assert_close(on("cpu"), expected)
 
 
 @pytest.mark.parametrize("sizes", [(8, 2, 4), (4, 4, 2), (9, 3, 1)])

@@ -1,41 +1,66 @@
 """No accelerator runs here. These show that the step can be compiled for one, and no more."""
 
+import re
+from unittest.mock import Mock
+
 import jax
 import numpy as np
 import pytest
 from jax._src.cudnn import fused_attention_stablehlo as cudnn
 
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.models import platform
+from sleepfc_jax.models.platform import Target, tracing_for
+from sleepfc_jax.training.devices import FoldPerDevice
 from sleepfc_jax.training.step import Batch, Learner
 from tests.builders import TINY
 from tests.models.reference import normal, random_variables
 
 
-def lowered(target, precision, **options):
+def lowered(target, **overrides):
     # The encoder's layers are all alike, so one will do.
-    learner = Learner(load_config("isruc", {"precision": precision, "model.layers": "1"}))
+    learner = Learner(load_config("isruc", {"model.layers": "1", **overrides}))
     batch = Batch(np.zeros((32, 10, 3000), np.float32), np.zeros((32, 1), np.int8), np.float32(0))
-    exported = jax.export.export(jax.jit(learner.step), platforms=[target], **options)(learner.blank_state, batch)
-    assert exported.platforms == (target,)
-    return exported.mlir_module()
+    with tracing_for(target):
+        traced = jax.jit(learner.step).trace(learner.blank_state, batch)
+        return traced.lower(lowering_platforms=(target.platform.replace("gpu", "cuda"),)).as_text()
 
 
-@pytest.mark.parametrize("target", ["cuda", "tpu"])
+def stores_scores(code):
+    """Whether any head of any window has a whole score matrix, at either long level."""
+    return bool(re.search(r"x(2|8)x(1200x1200|1280x1280|240x240)x(f32|bf16)", code))
+
+
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
-def test_the_full_size_step_lowers_with_every_head_in_one_product(monkeypatch, target, precision):
-    monkeypatch.setattr(platform, "is_cpu", lambda: False)
-    assert f"32x8x1200x1200x{'f32' if precision == 'float32' else 'bf16'}" in lowered(target, precision)
+def test_the_full_size_step_lowers_with_no_score_matrix(platform, precision):
+    code = lowered(Target(platform), precision=precision)
+    assert not stores_scores(code)
+    assert ("splash_mha" in code, "32x8x128x1200xf32" in code) == (platform == "tpu", platform == "gpu")
 
 
 def test_on_a_recent_gpu_bfloat16_lowers_to_the_fused_kernel(monkeypatch):
-    monkeypatch.setattr(platform, "is_cpu", lambda: False)
-    monkeypatch.setattr(platform, "has_fused_attention", lambda: True)
     monkeypatch.setattr(cudnn, "check_cudnn_version", lambda: 91000)
-    kernels = ["__cudnn$fmhaSoftmax", "__cudnn$fmhaSoftmaxBackward", "CustomSPMDPartitioning"]
-    code = lowered("cuda", "bfloat16", disabled_checks=[jax.export.DisabledSafetyCheck.custom_call(k) for k in kernels])
-    assert "fmhaSoftmaxBackward" in code
-    assert "32x8x1200x1200" not in code
+    code = lowered(Target("gpu", has_cudnn_attention=True), precision="bfloat16")
+    assert not stores_scores(code)
+    assert "stablehlo.while" not in code  # neither the encoder nor the self-context is left to the blockwise path
+
+
+def test_full_precision_reaches_every_product_and_its_gradients():
+    code = lowered(Target("gpu"), full_precision="true")
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", code)
+    assert len(products) > 100
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize(
+    ("version", "capability", "deterministic", "uses_cudnn"),
+    [("cuda 13", "8.0", False, True), ("cuda 12", "7.0", False, False), ("cuda 13", "12.0", True, False)],
+)
+def test_cudnn_needs_ampere_and_is_not_deterministic(version, capability, deterministic, uses_cudnn):
+    gpu = Mock(platform="gpu", client=Mock(platform_version=version), compute_capability=capability)
+    placement = FoldPerDevice((gpu,), deterministic)
+    assert placement.target == Target("gpu", uses_cudnn)
+    assert placement.compiler_options == ({"xla_gpu_deterministic_ops": True} if deterministic else {})
 
 
 def test_bfloat16_keeps_its_state_in_float32_and_stays_close():

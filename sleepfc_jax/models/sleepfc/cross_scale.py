@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.models.attention import attention
-from sleepfc_jax.models.convolution import Conv
-from sleepfc_jax.models.layers import BatchNorm, Features, mean_pool, pad_to_multiple, softmax
+from sleepfc_jax.models.convolution import Conv, Dense
+from sleepfc_jax.models.layers import Features, mean_pool, pad_to_multiple, softmax
+from sleepfc_jax.models.normalisation import BatchNorm
 
 Fine = Float[Array, "batch fine width"]
 Coarse = Float[Array, "batch coarse width"]
@@ -23,7 +24,7 @@ class SelfContext(nn.Module):
     @nn.compact
     def __call__(self, x: Features, *, train: bool) -> Features:
         batch, time, width = x.shape
-        key = nn.Dense(width, name="query_key")(x)
+        key = Dense(width, name="query_key")(x)
         value = Conv(width, 3, use_bias=False, name="value")(x)
         mixture = softmax(nn.Dense(self.parts, use_bias=False, name="mixture")(key.mean(1)))
         # (Σ π softmax) V = Σ π (softmax V): each part is one attention head over the whole of V.
@@ -40,12 +41,12 @@ class TopDownContext(nn.Module):
     @nn.compact
     def __call__(self, fine: Fine, coarse: Coarse) -> Fine:
         width = fine.shape[-1]
-        query = nn.Dense(width // 2, name="query")(fine)
-        key = nn.Dense(width // 2, name="key")(coarse)
-        value = nn.Dense(width // 2, name="value")(coarse)
+        query = Dense(width // 2, name="query")(fine)
+        key = Dense(width // 2, name="key")(coarse)
+        value = Dense(width // 2, name="value")(coarse)
         # With no softmax between them, K'V can come first and the fine-by-coarse matrix is never formed.
         summary = jnp.einsum("btk,btv->bkv", key, value) / coarse.shape[1]
-        return nn.Dense(width, name="out")(query @ summary)
+        return Dense(width, name="out")(query @ summary)
 
 
 class BottomUpContext(nn.Module):
@@ -60,10 +61,10 @@ class BottomUpContext(nn.Module):
     @nn.compact
     def __call__(self, fine: Fine, coarse: Coarse) -> Coarse:
         width = fine.shape[-1]
-        query = nn.Dense(width, name="query")(coarse)
+        query = Dense(width, name="query")(coarse)
         # Averaging commutes with a linear map, so it goes first, where it is cheaper.
-        channel_weights = nn.relu(nn.Dense(width, name="key")(fine.mean(1, keepdims=True)))
-        value = nn.Dense(width, name="value")(mean_pool(fine, self.pool))
+        channel_weights = nn.relu(Dense(width, name="key")(fine.mean(1, keepdims=True)))
+        value = Dense(width, name="value")(mean_pool(fine, self.pool))
         shorten = Conv(width, self.stride, self.stride, padding=(0, 0), name="shorten")
         return nn.relu(query * channel_weights + shorten(pad_to_multiple(value, self.stride)))
 

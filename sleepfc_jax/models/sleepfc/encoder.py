@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.models.attention import SelfAttention
-from sleepfc_jax.models.layers import Features, layer_norm
+from sleepfc_jax.models.convolution import Dense
+from sleepfc_jax.models.layers import Features
+from sleepfc_jax.models.normalisation import LayerNorm
 
 
 def positional_encoding(time: int, width: int, stride: float) -> Float[Array, "time width"]:
@@ -25,9 +27,9 @@ class EncoderLayer(nn.Module):
     @nn.compact
     def __call__(self, x: Features, *, train: bool) -> Features:
         drop = nn.Dropout(self.dropout, deterministic=not train)
-        x = layer_norm(x + drop(SelfAttention(self.heads, name="attention")(x)), name="attention_norm")
-        hidden = nn.relu(nn.Dense(self.hidden, name="hidden")(x))
-        return layer_norm(x + drop(nn.Dense(x.shape[-1], name="out")(hidden)), name="out_norm")
+        x = LayerNorm(name="attention_norm")(x + drop(SelfAttention(self.heads, name="attention")(x)))
+        hidden = nn.relu(Dense(self.hidden, name="hidden")(x))
+        return LayerNorm(name="out_norm")(x + drop(Dense(x.shape[-1], name="out")(hidden)))
 
 
 class Encoder(nn.Module):

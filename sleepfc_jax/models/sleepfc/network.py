@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.attention import window_by_window
+from sleepfc_jax.models.grouping import group_by_group
 from sleepfc_jax.models.layers import Features
 from sleepfc_jax.models.sleepfc.classifier import Classifier
 from sleepfc_jax.models.sleepfc.cross_scale import CrossScaleContext
@@ -48,7 +48,7 @@ class SleepFC(nn.Module):
     ) -> Float[Array, "batch labelled levels stages"]:
         levels = self.levels(window.reshape(len(window), -1, 1), train=train)
         classify = partial(SleepFC.classify, finest=levels[0].shape[1], train=train)
-        return jnp.stack([window_by_window(classify, self, x) for x in levels], axis=2)
+        return jnp.stack([group_by_group(classify, self, x) for x in levels], axis=2)
 
     def levels(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> list[Features]:
         return self.cross_scale(self.own_pyramid(signal, train=train), train=train)

@@ -1,13 +1,16 @@
 """The convolutional feature pyramid (section II-B)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.convolution import Conv
-from sleepfc_jax.models.layers import BatchNorm, Features, PerChannel, max_pool, mean_pool
+from sleepfc_jax.models import platform
+from sleepfc_jax.models.convolution import Conv, Dense
+from sleepfc_jax.models.layers import Features, max_pool, mean_pool
+from sleepfc_jax.models.normalisation import Activation, BatchNorm, Moments, PerChannel
 
 LEVELS = 3
 
@@ -45,17 +48,19 @@ class ConvBlock(nn.Module):
     depth: int
     kernel: int
     reduction: int
+    pool: int = 1
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> Features:
         for i in range(self.depth):
             x = Conv(self.width, self.kernel, use_bias=False, name=f"conv_{i}")(x)  # batch norm would cancel a bias
             # Norm and gate both scale whole channels, so they fold into one pass over the largest arrays there are.
-            gain, shift = BatchNorm(name=f"norm_{i}").affine(x, train=train)
-            if i == self.depth - 1:
-                gate = SqueezeExcite(self.reduction, name="gate")(x.mean(1, jnp.float32, keepdims=True) * gain + shift)
+            moments, is_last = Moments.of(x), i == self.depth - 1
+            gain, shift = BatchNorm(name=f"norm_{i}").affine(moments, train=train)
+            if is_last:
+                gate = SqueezeExcite(self.reduction, name="gate")(moments.mean * gain + shift)
                 gain, shift = gain * gate, shift * gate
-            x = nn.PReLU(negative_slope_init=0.25, name=f"prelu_{i}")((x * gain + shift).astype(x.dtype))
+            x = Activation(self.pool if is_last else 1, name=f"prelu_{i}")(x, gain, shift)
         return x
 
 
@@ -71,10 +76,16 @@ class FeaturePyramid(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> list[Features]:
-        outputs = []
-        for i, (width, depth) in enumerate(zip(self.block_widths, self.block_depths, strict=True)):
-            if i:
-                x = max_pool(x, self.pools[i - 1])
-            x = ConvBlock(width, depth, self.kernel, self.reduction, name=f"block_{i}")(x, train=train)
-            outputs.append(x)
-        return [nn.Dense(self.width, name=f"lateral_{i}")(x) for i, x in enumerate(outputs[-LEVELS:])]
+        levels: list[Features] = []
+        blocks = zip(self.block_widths, self.block_depths, (*self.pools, 1), strict=True)
+        for i, (width, depth, pool) in enumerate(blocks):
+            is_level = i >= len(self.block_widths) - LEVELS
+            # A block that only the next one reads can pool as it activates.
+            block = ConvBlock(width, depth, self.kernel, self.reduction, 1 if is_level else pool, name=f"block_{i}")
+            run = partial(ConvBlock.__call__, train=train)
+            # The first block has the largest activations, so an accelerator computes them again and doesn't keep them.
+            x = run(block, x) if i or platform.is_cpu() else nn.remat(run)(block, x)
+            if is_level:
+                levels.append(Dense(self.width, name=f"lateral_{len(levels)}")(x))
+                x = max_pool(x, pool)
+        return levels

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import TSANET_BRANCHES, UTIME_POOLS, UTIME_WIDTHS, XSLEEPNET_WIDTHS
 from sleepfc_jax.models.convolution import Conv
-from sleepfc_jax.models.layers import BatchNorm, Features, max_pool
+from sleepfc_jax.models.layers import Features, max_pool
+from sleepfc_jax.models.normalisation import BatchNorm
 from sleepfc_jax.models.sleepfc.network import SleepFC
 from sleepfc_jax.models.sleepfc.pyramid import LEVELS
 from sleepfc_jax.models.tsanet import Branch

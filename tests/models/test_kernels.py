@@ -1,0 +1,108 @@
+"""The C++ kernels: at each vector width, under the address sanitiser, and when they can't be built."""
+
+import functools
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import platformdirs
+import pytest
+
+from sleepfc_jax.models.attention import attention, recording_paths
+from sleepfc_jax.models.kernels import build as building
+from sleepfc_jax.models.kernels import library
+from sleepfc_jax.models.kernels.build import build
+from tests.builders import ROOT
+from tests.models.kernel_checks import check_library
+from tests.models.reference import assert_is_attention, heads
+
+needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+
+
+def output_of(*command):
+    return subprocess.check_output(command, text=True, stdin=subprocess.DEVNULL).strip()
+
+
+@needs_compiler
+def test_the_kernels_for_this_processor_are_their_formulas():
+    check_library(build(platformdirs.user_cache_path("sleepfc-jax") / "kernels"))
+    assert library.usable()
+
+
+@needs_compiler
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 has several vector widths")
+@pytest.mark.parametrize(("level", "wider"), [("x86-64", "__AVX__"), ("x86-64-v3", "__AVX512F__")], ids=["4", "8"])
+def test_narrower_vectors_give_the_same(tmp_path, level, wider):
+    if wider not in output_of("c++", "-march=native", "-dM", "-E", "-"):
+        pytest.skip("this processor has no wider vectors")
+    check_library(build(tmp_path, [f"-march={level}", "-O1"]))
+
+
+@needs_compiler
+def test_the_address_sanitiser_finds_nothing(tmp_path):
+    preloaded = [output_of("c++", f"-print-file-name={name}") for name in ("libasan.so", "libstdc++.so")]
+    if not all(Path(path).is_absolute() for path in preloaded):
+        pytest.skip("the compiler has no libasan")
+    sanitised = build(tmp_path, ["-march=native", "-O1", "-fsanitize=address"])
+    assert b"__asan_report_store" in sanitised.read_bytes()
+    env = os.environ | {"LD_PRELOAD": " ".join(preloaded), "ASAN_OPTIONS": "detect_leaks=0"}
+    subprocess.run([sys.executable, "-m", "tests.models.kernel_checks", sanitised], cwd=ROOT, env=env, check=True)
+
+
+@pytest.fixture
+def compiler(tmp_path, monkeypatch):
+    """A stand-in that writes its output slowly, and whose processor is the content of a file."""
+    script = tmp_path / "compiler"
+    script.write_text(
+        f"""#!/bin/sh
+        case "$*" in *-dM*) exec cat {tmp_path}/processor;; esac
+        while [ "$1" != -o ]; do shift; done
+        printf half > "$2"; sleep 0.1; printf ' and half' >> "$2"
+        """
+    )
+    script.chmod(0o755)
+    (tmp_path / "processor").write_text("one")
+    monkeypatch.setenv("CXX", str(script))
+    return script
+
+
+@pytest.mark.usefixtures("compiler")
+def test_jobs_that_start_together_each_get_a_whole_library(tmp_path):
+    with ThreadPoolExecutor(6) as pool:
+        assert set(pool.map(lambda _: build(tmp_path / "cache").read_text(), range(12))) == {"half and half"}
+    assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
+@pytest.mark.usefixtures("compiler")
+def test_only_another_processor_jaxlib_or_source_is_built_again(tmp_path, monkeypatch):
+    sources = shutil.copytree(building._SOURCES, tmp_path / "sources")
+    monkeypatch.setattr(building, "_SOURCES", sources)
+    built = [build(tmp_path)]
+    assert built[0].stat().st_ino == build(tmp_path).stat().st_ino
+    (tmp_path / "processor").write_text("another")
+    built.append(build(tmp_path))
+    monkeypatch.setattr(building.metadata, "version", lambda _: "99")
+    built.append(build(tmp_path))
+    (sources / "vectors.h").write_text("// changed")
+    assert len({*built, build(tmp_path)}) == 4
+
+
+@pytest.mark.parametrize("fault", ["no C++ compiler was found", "failed: error: broken", "kernels-"])
+def test_without_kernels_it_says_so_once_and_still_attends(compiler, tmp_path, monkeypatch, caplog, fault):
+    if fault.startswith("no"):
+        monkeypatch.delenv("CXX")
+        monkeypatch.setenv("PATH", str(tmp_path))
+    elif fault.startswith("failed"):
+        compiler.write_text("#!/bin/sh\necho 'error: broken' >&2; exit 1")
+    # In the third case the stand-in's output is no library, and loading it fails.
+    monkeypatch.setattr(library, "_folder", tmp_path)
+    monkeypatch.setattr(library, "_loaded", functools.cache(library._loaded.__wrapped__))
+    with recording_paths() as taken:
+        assert_is_attention(attention, *heads(200, 4, 4))
+    assert (taken, library.usable()) == ({"looped"}, False)
+    [warning] = [record.message for record in caplog.records if record.levelname == "WARNING"]
+    assert fault in warning
