@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -31,8 +32,14 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.+)", listing.read_text()) if listing.exists() else None
+    return name[1] if name else platform.processor() or platform.machine()
+
+
 def print_figures(figures: Mapping[str, object], *, as_json: bool) -> None:
-    figures = {"machine": f"{platform.machine()}, {os.cpu_count()} cores", **figures}
+    figures = {"machine": f"{processor()}, {os.cpu_count()} cores", **figures}
     if as_json:
         print(json.dumps(figures, indent=2))
     else:

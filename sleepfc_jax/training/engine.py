@@ -109,10 +109,28 @@ class Engine:
                 wish.report(min(done * self._batch_size, totals[slot]), totals[slot])
         return {key: window.merge(wish.nights, out) for key, wish, out in zip(requests, wishes, outputs, strict=True)}
 
+    def lower_steps(self) -> jax.stages.Lowered:
+        """The program that `train` runs. It needs no real device, so its memory can be found in advance."""
+        window = self._learner.window
+        batch = Batch._make(
+            (
+                np.zeros((self._batch_size, window.epochs, EPOCH_SAMPLES), np.float32),
+                np.zeros((self._batch_size, window.labelled), np.int8),
+                np.float32(0),
+            )
+        )
+        request = Train(self._learner.blank_state, 1, lambda _: batch, lambda *_: None)
+        counts = self._per_slot([1])
+        arguments = self._stack([request.state]), self._stack_batches([request], 0 * counts, counts), counts
+        return self._steps.lower(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments))
+
     def _put(self, trees: list[Any]) -> Any:
+        return jax.device_put(self._stack(trees), self._placement.of_states)
+
+    def _stack(self, trees: list[Any]) -> Any:
         """Slots with no fold hold a copy of the first, and are given no work."""
         filled = trees + trees[:1] * (self.slots - len(trees))
-        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *filled), self._placement.of_states)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
 
     def _per_slot(self, values: list[int]) -> np.ndarray:
         return np.array(values + [0] * (self.slots - len(values)), np.int32)
@@ -130,7 +148,7 @@ class Engine:
 
 
 @functools.lru_cache(4)
-def _programs(learner: Learner, placement: Placement) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _programs(learner: Learner, placement: Placement) -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
     def logits_unless_idle(variables: Variables, signal: jax.Array, count: jax.Array) -> jax.Array:
         shape = len(signal), *learner.logits_shape[1:]
         return jax.lax.cond(count > 0, lambda: learner.logits(variables, signal), lambda: jnp.zeros(shape))
