@@ -19,6 +19,9 @@
 #SBATCH --signal=TERM@120
 set -euo pipefail
 
+# Each task stops at once if JAX finds no accelerator. Set this to 0 to train on a partition without one.
+export SLEEPFC_REQUIRE_ACCELERATOR="${SLEEPFC_REQUIRE_ACCELERATOR:-1}"
+
 if [[ -n "${SLURM_ARRAY_TASK_ID:-}" ]]; then
     exec srun sleepfc train --folds "$SLURM_ARRAY_TASK_ID" "$@"
 fi

@@ -39,6 +39,16 @@ class FoldFolder:
     def finished(self) -> bool:
         return self.model.is_file() and self.predictions.is_file()
 
+    @property
+    def lock(self) -> Path:
+        """Held by the process that is training the fold."""
+        return self.path / ".lock"
+
+    @property
+    def has_progress(self) -> bool:
+        checkpoints = [path for path in self.path.glob("phase_*/*") if path.name.isdigit()]
+        return bool(checkpoints) or self.model.exists() or self.predictions.exists()
+
     def checkpoints(self, phase: int) -> Path:
         return self.path / f"phase_{phase}"
 
@@ -89,10 +99,21 @@ class RunFolder:
     def folds(self) -> list[FoldFolder]:
         return [self.fold(number) for number in range(len(self.read_splits()))]
 
+    def started_folds(self) -> list[FoldFolder]:
+        return [FoldFolder(path) for path in sorted(self.path.glob("fold_[0-9]*"))]
+
+    def results(self) -> list[Path]:
+        return [path for path in (self.predictions, self.metrics, self.report, self.model) if path.exists()]
+
     def occupants(self) -> list[Path]:
         """Existing files that a run would write over."""
-        names = (self.config, self.splits, self.predictions, self.metrics, self.report, self.model)
-        return [path for path in (*names, *sorted(self.path.glob("fold_[0-9]*"))) if path.exists()]
+        description = [path for path in (self.config, self.splits) if path.exists()]
+        return description + self.results() + [fold.path for fold in self.started_folds()]
+
+    @property
+    def has_progress(self) -> bool:
+        """Whether it holds any checkpoint or result."""
+        return bool(self.results()) or any(fold.has_progress for fold in self.started_folds())
 
     def read_record(self) -> dict[str, Any]:
         """The content of `config.json`."""

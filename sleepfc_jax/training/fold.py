@@ -18,13 +18,14 @@ from sleepfc_jax.data.windows import Floats, TrainingWindows
 from sleepfc_jax.formats.atomic import write_json
 from sleepfc_jax.formats.model_file import write_model
 from sleepfc_jax.formats.predictions import write_predictions
-from sleepfc_jax.formats.run_folder import FoldFolder, Validation
+from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder, Validation
 from sleepfc_jax.training.checkpoints import Checkpoints
 from sleepfc_jax.training.engine import Predict, Train
 from sleepfc_jax.training.export import model_file
 from sleepfc_jax.training.history import History
 from sleepfc_jax.training.monitor import Monitor
 from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
+from sleepfc_jax.training.record import check_not_replaced
 from sleepfc_jax.training.schedule import Schedule
 from sleepfc_jax.training.starting_model import StartingModel
 from sleepfc_jax.training.step import Batch, Learner, State, Variables
@@ -50,7 +51,7 @@ class Fold:
         """Carries on from whatever its folder holds."""
         self.folder.path.mkdir(exist_ok=True)
         # The system frees this lock when its process dies, so a killed run blocks nobody.
-        lock = filelock.FileLock(self.folder.path / ".lock", blocking=False)
+        lock = filelock.FileLock(self.folder.lock, blocking=False)
         try:
             lock.acquire()
         except filelock.Timeout:
@@ -107,7 +108,6 @@ class Fold:
             state = self.learner.start(start or self.learner.init(seed[:2]), weights, seed)
             if scores:
                 history, best = [Validation(phase, 0, None, scores.loss, scores.accuracy)], state
-                checkpoints.save(state, history)
         published.add(history)
 
         def batch(step: int) -> Batch:
@@ -116,7 +116,13 @@ class Fold:
         while not schedule.finished(history):
             until = schedule.next_validation(history)
             if state.step < until:
-                state = yield Train(state, until, batch, self.monitor.training(self.number, schedule, history))
+                trained = yield Train(state, until, batch, self.monitor.training(self.number, schedule, history))
+                if state.step == 0:
+                    # Nothing is saved until a step has fitted in memory, so that the config can still be changed.
+                    check_not_replaced(RunFolder(self.folder.path.parent), self.record)
+                    if history:
+                        checkpoints.save(state, history)
+                state = trained
                 self._check_finite(phase, state)
             if state.step == until:
                 try:

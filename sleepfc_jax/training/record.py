@@ -15,13 +15,12 @@ from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.atomic import write_json
-from sleepfc_jax.formats.run_folder import VERSION, RunFolder
+from sleepfc_jax.formats.run_folder import VERSION, FoldFolder, RunFolder
 from sleepfc_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
 _FREE_TO_CHANGE = {"data.dir", "data.cache_dir", "data.ahi.table", "train.init", "train.tensorboard"}
 """They change no result. The data and the starting model are compared by their content."""
-_REMEDY = "Use another --workdir, or the original settings to resume."
 
 
 def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str, Any] | None:
@@ -34,13 +33,7 @@ def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str,
             raise InputError(run.path, f"it holds {occupants[0].name} but no config.json", "Use another --workdir.")
         return None
     record = run.read_record()
-    if record["command"] != command:
-        raise InputError(run.path, f"it holds a run of `sleepfc {record['command']}`", "Use another --workdir.")
-    then, now = flatten(restore(record["config"])), flatten(config)
-    names = ["model.name"] if then["model.name"] != now["model.name"] else sorted(now.keys() - _FREE_TO_CHANGE)
-    if changes := [f"{name} was {then[name]!r}, is {now[name]!r}" for name in names if then[name] != now[name]]:
-        raise InputError(run.path, f"it holds a run with another config ({listing(changes, 3)})", _REMEDY)
-    return record
+    return _unless_replaceable(run, record, _other_settings(record, command, config))
 
 
 def open_run(
@@ -50,21 +43,67 @@ def open_run(
     dataset: Dataset,
     splits: Sequence[Split],
     init: dict[str, Any] | None,
+    compute: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Starts the run's folder, or joins it."""
+    """Starts the run's folder, or joins it. `compute` says how this process will train, and is added to the record."""
     run.path.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(run.path / ".lock"):  # the jobs of an array start together
         record = check_workdir(run, command, config)
+        if record is not None:
+            record = _unless_replaceable(run, record, _other_inputs(record, dataset, init))
         if record is None:
+            run.splits.unlink(missing_ok=True)
             record = _new_record(command, config, dataset) | {"init": init}
             write_json(run.config, record)
-        elif record["dataset"]["fingerprint"] != dataset.fingerprint:
-            raise InputError(run.path, f"it holds a run on other recordings or labels than {dataset.location}", _REMEDY)
-        elif record["init"] != init:
-            raise InputError(run.path, "it holds a run that started from another model", _REMEDY)
+        if compute and compute not in record.setdefault("compute", []):
+            record["compute"].append(compute)
+            write_json(run.config, record)
         if not run.splits.exists():
             write_json(run.splits, [split._asdict() for split in splits])
     return record
+
+
+def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
+    """A run that has saved nothing yet can be replaced from another host, which may not see this one's locks."""
+    now = run.read_record()
+    if _other_settings(now, record["command"], restore(record["config"])) or _inputs(now) != _inputs(record):
+        raise InputError(run.path, "another run has taken over this folder", "Give each run a --workdir of its own.")
+
+
+def _other_settings(record: dict[str, Any], command: str, config: ConfigDict) -> str | None:
+    if record["command"] != command:
+        return f"it holds a run of `sleepfc {record['command']}`"
+    then, now = flatten(restore(record["config"])), flatten(config)
+    names = ["model.name"] if then["model.name"] != now["model.name"] else sorted(now.keys() - _FREE_TO_CHANGE)
+    changes = [f"{name} was {then[name]!r}, is {now[name]!r}" for name in names if then[name] != now[name]]
+    return f"it holds a run with another config ({listing(changes, 3)})" if changes else None
+
+
+def _other_inputs(record: dict[str, Any], dataset: Dataset, init: dict[str, Any] | None) -> str | None:
+    if record["dataset"]["fingerprint"] != dataset.fingerprint:
+        return f"it holds a run on other recordings or labels than {dataset.location}"
+    return "it holds a run that started from another model" if record["init"] != init else None
+
+
+def _inputs(record: dict[str, Any]) -> tuple[Any, ...]:
+    return record["dataset"]["fingerprint"], record["init"]
+
+
+def _unless_replaceable(run: RunFolder, record: dict[str, Any], conflict: str | None) -> dict[str, Any] | None:
+    """A run that has saved nothing, as after running out of memory, gives way to a different one."""
+    if conflict is None:
+        return record
+    if run.has_progress or any(map(_is_being_trained, run.started_folds())):
+        raise InputError(run.path, conflict, "Use another --workdir, or the original settings to resume.")
+    return None
+
+
+def _is_being_trained(fold: FoldFolder) -> bool:
+    try:
+        with filelock.FileLock(fold.lock, blocking=False):
+            return False
+    except filelock.Timeout:
+        return True
 
 
 def _new_record(command: str, config: ConfigDict, dataset: Dataset) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The two jobs: cross-validating a model, and fitting one for use."""
 
+import functools
 import logging
 import shutil
 import threading
@@ -21,9 +22,10 @@ from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.training.devices import DataParallel, FoldPerDevice, Placement
 from sleepfc_jax.training.engine import Engine
 from sleepfc_jax.training.fold import Fold
+from sleepfc_jax.training.memory import explaining_lack_of_memory
 from sleepfc_jax.training.monitor import Monitor
 from sleepfc_jax.training.record import check_workdir, open_run
-from sleepfc_jax.training.runtime import keep_compiled_code, own_share
+from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code, own_share
 from sleepfc_jax.training.starting_model import StartingModel
 from sleepfc_jax.training.step import Learner
 from sleepfc_jax.training.sweep import FoldFailedError, sweep
@@ -48,7 +50,14 @@ class Plan:
     def open(self) -> dict[str, Any]:
         """Starts the run's folder or joins it, and gives its record."""
         init = self.starting_model.record if self.starting_model else None
-        return open_run(self.run, self.command, self.config, self.dataset, self.splits, init)
+        return open_run(self.run, self.command, self.config, self.dataset, self.splits, init, self._compute)
+
+    @functools.cached_property
+    def _compute(self) -> dict[str, Any] | None:
+        if not self.folds:
+            return None
+        paths = self.learner.paths(self.placement.target, self.config.train.batch_size)
+        return {"device": self.placement.devices[0].device_kind, **paths}
 
     def train(self, stop: threading.Event | None = None) -> list[FoldFailedError]:
         """Returns what went wrong with any fold."""
@@ -63,7 +72,8 @@ class Plan:
             for k in self.folds
         )
         engine = Engine(self.learner, self.placement, config.train.batch_size)
-        failures = sweep((fold.run() for fold in folds), engine, stop or threading.Event())
+        with explaining_lack_of_memory(config, run):
+            failures = sweep((fold.run() for fold in folds), engine, stop or threading.Event())
         log.debug("Share of training spent waiting for data: %f", engine.wait_share)
         if self.command == "fit" and run.fold(0).finished:
             with atomic_path(run.model) as draft:
@@ -84,7 +94,7 @@ def plan_cross_validation(config: ConfigDict, workdir: Path, *, folds: Sequence[
     if start:
         start.check_unseen(dataset.nights)
     left = [fold for fold in own_share(wanted) if not run.fold(fold).finished]
-    placement = FoldPerDevice(tuple(jax.local_devices()[: max(1, len(left))]))
+    placement = FoldPerDevice(tuple(jax.local_devices()[: max(1, len(left))]), config.deterministic)
     return Plan("train", config, run, learner, dataset, splits, left, placement, start)
 
 
@@ -93,13 +103,14 @@ def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
     run = RunFolder(workdir)
     learner, start, dataset = _prepare(config, run, "fit")
     split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)
-    placement = DataParallel.over(jax.local_devices(), config.train.batch_size)
+    placement = DataParallel.over(jax.local_devices(), config.train.batch_size, config.deterministic)
     return Plan("fit", config, run, learner, dataset, [split], [] if run.fold(0).finished else [0], placement, start)
 
 
 def _prepare(config: ConfigDict, run: RunFolder, command: str) -> tuple[Learner, StartingModel | None, Dataset]:
+    check_accelerator()
     check_workdir(run, command, config)
-    keep_compiled_code(cache_folder(config.data) / "compiled")
+    keep_compiled_code(cache_folder(config.data))
     learner = Learner(config)
     size = check_model(config, learner)
     start = StartingModel(config.train.init, learner) if config.train.init else None

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import re
+import socket
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.models.kernels import library
 from sleepfc_jax.progress import usable_cores
 
 _MOST_CPU_DEVICES = 8
@@ -22,10 +24,21 @@ _WAIT_FOR_OTHERS_S = 20 * 86_400
 log = logging.getLogger(__name__)
 
 
-def keep_compiled_code(folder: Path) -> None:
+def check_accelerator() -> None:
+    """JAX falls back to the CPU when it can't use a GPU, and a cluster job would then waste its whole allocation."""
+    if os.environ.get("SLEEPFC_REQUIRE_ACCELERATOR") == "1" and jax.default_backend() == "cpu":
+        remedy = (
+            "Install this package's cuda or tpu extra, and check the driver with nvidia-smi. "
+            "To train on the CPU, set SLEEPFC_REQUIRE_ACCELERATOR=0."
+        )
+        raise InputError(socket.gethostname(), "JAX found no GPU or TPU", remedy)
+
+
+def keep_compiled_code(cache: Path) -> None:
     """So that a resumed run, and each job of an array, compiles nothing again. A user's own setting is kept."""
+    library.keep_in(cache / "kernels")
     if not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
 
 
 def split_cpu(config: ConfigDict) -> None:

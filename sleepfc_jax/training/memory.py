@@ -1,0 +1,47 @@
+"""Turns a device's lack of memory into one message with a remedy."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+from ml_collections import ConfigDict
+
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.run_folder import RunFolder
+
+_OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
+"""How XLA's allocators, its compilers and NVIDIA's libraries each say it."""
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def explaining_lack_of_memory(config: ConfigDict, run: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:  # JAX raises ValueError from its fast path
+        on_host = isinstance(error, MemoryError)
+        if isinstance(error, InputError) or not (on_host or _OUT_OF_MEMORY.search(str(error))):
+            raise
+        log.debug("%s", error)
+        platform = "cpu" if on_host else jax.default_backend()
+        cause = f"the {platform.upper()} ran out of memory with batches of {config.train.batch_size}"
+        raise InputError(run.path, cause, _remedy(config, run, platform)) from error
+
+
+def _remedy(config: ConfigDict, run: RunFolder, platform: str) -> str:
+    changes = []
+    if config.train.batch_size > 1:
+        changes.append(f"--config.train.batch_size={config.train.batch_size // 2}")
+    if platform != "cpu" and config.precision == "float32" and not config.full_precision:
+        changes.append("--config.precision=bfloat16")
+    change = " or ".join(changes) or "a smaller model or window"
+    if run.has_progress:
+        remedy = f"Free some memory and run the same command to resume, or use a new --workdir with {change}."
+    else:
+        remedy = f"Run it again with {change}. Nothing has been saved, so the same --workdir will do."
+    if platform == "gpu":
+        remedy += " JAX takes 75% of a GPU's memory, and XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 gives it more."
+    return remedy
