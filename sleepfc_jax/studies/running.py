@@ -17,8 +17,7 @@ log = logging.getLogger(__name__)
 def check_study(study: Study) -> None:
     """So that the last variant's fault doesn't wait for days behind the others."""
     for run in study.runs:
-        check_workdir(RunFolder(run.workdir), "train", run.config)
-        if not RunFolder(run.workdir).config.exists():
+        if check_workdir(RunFolder(run.workdir), "train", run.config) is None:
             check_model(run.config, Learner(run.config))
 
 

@@ -67,7 +67,9 @@ def test_a_workdir_takes_another_config_until_it_has_a_checkpoint(sleepfc, faili
     assert_refused(failing(error, "--folds=1"), "resume, or use a new --workdir")
 
 
-def test_fine_tuning_saves_nothing_before_its_first_step(failing, model, tmp_path):
+def test_fine_tuning_saves_nothing_before_its_first_step(failing, command, model, tmp_path):
+    command[0] = "fit"
+    command.remove("--folds=0")
     assert_refused(failing(jax.errors.JaxRuntimeError(GPU_IS_FULL), "--init", model), "the same --workdir")
     assert not RunFolder(tmp_path).has_progress
 
