@@ -1,6 +1,12 @@
-"""Checks that the PyTorch twin, given our weights, has our logits, loss and gradients."""
+"""Checks that the PyTorch twin, given our weights, has our logits, loss and gradients.
+
+With both sides in float64, every gradient must agree on its own scale. That checks the mathematics.
+Float32 then checks the CPU kernels, which have no float64.
+"""
 
 import sys
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +18,43 @@ from pytorch_twin import SleepFC, caftlf, from_flax, load_flax
 from sleepfc_jax.config import default_config
 from sleepfc_jax.training.step import Batch, Learner
 
-# Gradients differ more than outputs: rounding decides which sample wins a near tie in a max-pool or a PReLU.
-TOLERANCES = {"logits_error": 1e-4, "loss_error": 1e-4, "gradient_error": 1e-2}
+TOLERANCES = {
+    "float64_logits_error": 1e-10,
+    "float64_loss_error": 1e-10,
+    "float64_gradient_error": 1e-7,
+    "logits_error": 1e-4,
+    "loss_error": 1e-4,
+    "gradient_error": 1e-2,  # rounding decides which sample wins a near tie in a max-pool or a PReLU
+}
+
+
+class Results(NamedTuple):
+    logits: np.ndarray
+    loss: np.ndarray
+    grads: dict[str, np.ndarray]
+
+
+def ours(precision: str, variables: dict, batch: Batch, weights: np.ndarray) -> Results:
+    config = default_config("sleepfc")
+    config.precision = precision
+    with jax.enable_x64(precision == "float64"):
+        learner = Learner(config)
+        state = learner.start(jax.tree.map(lambda x: np.asarray(x, precision), variables), weights, 0)
+        (loss, _), grads = jax.jit(jax.value_and_grad(learner.loss, has_aux=True))(state.params, state, batch)
+        logits = jax.jit(learner.logits)(state.variables, batch.signal)[:, 0]
+    named = from_flax(flatten_dict({"params": grads["network"]}, sep="/"))
+    return Results(np.asarray(logits), np.asarray(loss), {name: grad.numpy() for name, grad in named.items()})
+
+
+def theirs(dtype: torch.dtype, variables: dict, batch: Batch, weights: np.ndarray) -> Results:
+    torch.set_default_dtype(dtype)  # for the positional encoding too
+    twin, x = SleepFC(), torch.tensor(batch.signal, dtype=dtype)
+    load_flax(twin, flatten_dict(variables, sep="/"))
+    with torch.no_grad():
+        logits = twin.eval()(x)
+    loss = caftlf(twin.train()(x), torch.tensor(batch.labels[:, 0]), torch.tensor(weights))
+    loss.backward()
+    return Results(logits.numpy(), loss.detach().numpy(), {name: w.grad.numpy() for name, w in twin.named_parameters()})
 
 
 def errors() -> dict[str, float]:
@@ -22,37 +63,32 @@ def errors() -> dict[str, float]:
     # Biases start at 0 and scales at 1, where a mix-up between them could hide.
     variables = jax.tree.map(lambda x: x + np.float32(rng.uniform(0, 0.1, x.shape) * (x.ndim < 2)), learner.init(0))
     signal = (rng.normal(size=(3, 10, 3000)) * [[[10]], [[30]], [[60]]]).astype(np.float32)
-    labels, weights = np.array([[0], [2], [4]]), 1 + rng.random((5, 5))
+    inputs = variables, Batch(signal, np.array([[0], [2], [4]]), 0.0), np.float32(1 + rng.random((5, 5)))
 
-    state = learner.start(variables, weights, 0)
-    gradient = jax.jit(jax.value_and_grad(learner.loss, has_aux=True))
-    (loss, _), grads = gradient(state.params, state, Batch(signal, labels, 0.0))
-    logits = jax.jit(learner.logits)(variables, signal)[:, 0]
+    true = theirs(torch.float64, *inputs)
+    double, single, their_single = ours("float64", *inputs), ours("float32", *inputs), theirs(torch.float32, *inputs)
+    typical = np.median([np.linalg.norm(grad) for grad in true.grads.values()])
+    slopes = [name for name in true.grads if "prelu" in name]
 
-    def twin_results(dtype: torch.dtype) -> tuple[object, object, dict]:
-        twin, x = SleepFC().to(dtype), torch.tensor(signal, dtype=dtype)
-        load_flax(twin, flatten_dict(variables, sep="/"))
-        with torch.no_grad():
-            their_logits = twin.eval()(x)
-        their_loss = caftlf(twin.train()(x), torch.tensor(labels[:, 0]), torch.tensor(weights))
-        their_loss.backward()
-        return their_logits, their_loss.detach(), {name: weight.grad for name, weight in twin.named_parameters()}
+    def error(found: np.ndarray, expected: np.ndarray, floor: float = 0) -> float:
+        return float(np.linalg.norm(found - expected) / max(np.linalg.norm(expected), floor))
 
-    true_logits, true_loss, true_grads = twin_results(torch.float64)
-    typical = np.median([grad.norm() for grad in true_grads.values()])
-
-    def error(found: object, true: torch.Tensor, floor: float = 0) -> float:
-        return float(np.linalg.norm(np.asarray(found) - true.numpy()) / max(true.norm(), floor))
-
-    def worst(grads: dict) -> float:
-        # A PReLU slope's gradient is a small remainder of millions of terms, so it is judged on a typical one's scale.
-        return max(error(grads[name], true, typical) for name, true in true_grads.items())
+    def worst(found: Results, names: Iterable[str] = true.grads, floor: float = 0) -> float:
+        return max(error(found.grads[name], true.grads[name], floor) for name in names)
 
     return {
-        "logits_error": error(logits, true_logits),
-        "loss_error": error(loss, true_loss),
-        "gradient_error": worst(from_flax(flatten_dict({"params": grads["network"]}, sep="/"))),
-        "twins_own_float32_error": worst(twin_results(torch.float32)[2]),
+        "float64_logits_error": error(double.logits, true.logits),
+        "float64_loss_error": error(double.loss, true.loss),
+        "float64_gradient_error": worst(double),
+        "float64_slope_error": worst(double, slopes),
+        "logits_error": error(single.logits, true.logits),
+        "loss_error": error(single.loss, true.loss),
+        # A PReLU slope's gradient is what is left when millions of terms cancel, and float32 can't resolve a small
+        # one. So in float32 a gradient is judged on at least a typical one's scale.
+        "gradient_error": worst(single, floor=typical),
+        "twins_own_float32_error": worst(their_single, floor=typical),
+        "slope_error": worst(single, slopes),
+        "twins_own_float32_slope_error": worst(their_single, slopes),
     }
 
 
