@@ -31,7 +31,11 @@ class _OnDevices:
         if self.target.platform == "cpu":
             # XLA's default order favours concurrency, and nearly doubles the full-size model's memory.
             return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-        return {"xla_gpu_deterministic_ops": True} if self.target.platform == "gpu" and self.deterministic else {}
+        if self.target.platform == "gpu":
+            # Products go to cuBLAS, because without autotuning Triton fails to compile some of our small ones.
+            options = {"xla_gpu_enable_triton_gemm": False}
+            return options | {"xla_gpu_deterministic_ops": True} if self.deterministic else options
+        return {}
 
     def _compile(
         self, function: Callable[..., Any], state: NamedSharding, data: Any, donate: bool

@@ -60,7 +60,7 @@ def test_cudnn_needs_ampere_and_is_not_deterministic(version, capability, determ
     gpu = Mock(platform="gpu", client=Mock(platform_version=version), compute_capability=capability)
     placement = FoldPerDevice((gpu,), deterministic)
     assert placement.target == Target("gpu", uses_cudnn)
-    assert placement.compiler_options == ({"xla_gpu_deterministic_ops": True} if deterministic else {})
+    assert placement.compiler_options.get("xla_gpu_deterministic_ops", False) == deterministic
 
 
 def test_bfloat16_keeps_its_state_in_float32_and_stays_close():
