@@ -70,10 +70,14 @@ def check_layer_norm():
     assert_same(partial(kernel_layer_norm, epsilon=0.1), plain, *inputs)
 
 
+def check_all():
+    for check in (check_attention, check_convolution, check_activation, check_layer_norm):
+        check()
+
+
 def check_library(path):
     with patch.object(library, "_loaded", return_value=library.register(path)):
-        for check in (check_attention, check_convolution, check_activation, check_layer_norm):
-            check()
+        check_all()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import platformdirs
 import pytest
 
 from sleepfc_jax.models.attention import attention, recording_paths
@@ -17,7 +16,7 @@ from sleepfc_jax.models.kernels import build as building
 from sleepfc_jax.models.kernels import library
 from sleepfc_jax.models.kernels.build import build
 from tests.builders import ROOT
-from tests.models.kernel_checks import check_library
+from tests.models.kernel_checks import check_all, check_library
 from tests.models.reference import assert_is_attention, heads
 
 needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
@@ -29,8 +28,8 @@ def output_of(*command):
 
 @needs_compiler
 def test_the_kernels_for_this_processor_are_their_formulas():
-    check_library(build(platformdirs.user_cache_path("sleepfc-jax") / "kernels"))
     assert library.usable()
+    check_all()
 
 
 @needs_compiler
