@@ -1,10 +1,13 @@
 #!/bin/bash
-# Cross-validates on a Slurm cluster. Arguments go to `sleepfc train`, and the workdir must be on a shared disk.
+# Cross-validates on a Slurm cluster. The arguments go to `sleepfc train`, or to `sleepfc study` if the first is `study`.
+# The workdir must be on a shared disk.
 #
 # Several hosts in one job share out the folds:
 #   sbatch --nodes=5 launch/slurm.sbatch --config sleep_edf_20 --config.data.dir=DATA --workdir RUN
 # Or a job for each fold:
 #   sbatch --array=0-19 launch/slurm.sbatch --config sleep_edf_20 --config.data.dir=DATA --workdir RUN
+# A study works in both ways:
+#   sbatch --nodes=40 launch/slurm.sbatch study sleepfc_ablation --config sleep_edf_20 --config.data.dir=DATA
 #
 # Whoever finishes last pools the results. After pre-emption or a time limit, submit the same command to resume.
 #
@@ -22,8 +25,18 @@ set -euo pipefail
 # Each task stops at once if JAX finds no accelerator. Set this to 0 to train on a partition without one.
 export SLEEPFC_REQUIRE_ACCELERATOR="${SLEEPFC_REQUIRE_ACCELERATOR:-1}"
 
+command=train
+if [[ "${1:-}" == study ]]; then
+    command=study
+    shift
+fi
+
+# Not every version of srun inherits --cpus-per-task. The other two flags stop a cluster's own defaults from
+# ending the remaining tasks when the first one exits.
+launch=(srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-4}" --wait=0 --kill-on-bad-exit=0 sleepfc "$command")
+
 if [[ -n "${SLURM_ARRAY_TASK_ID:-}" ]]; then
-    exec srun sleepfc train --folds "$SLURM_ARRAY_TASK_ID" "$@"
+    exec "${launch[@]}" --folds "$SLURM_ARRAY_TASK_ID" "$@"
 fi
 # Under Slurm, JAX gives each task one GPU. For more on a node, raise --ntasks-per-node with --gpus-per-node.
-exec srun sleepfc train --distributed "$@"
+exec "${launch[@]}" --distributed "$@"

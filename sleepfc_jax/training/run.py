@@ -22,10 +22,11 @@ from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.training.devices import DataParallel, FoldPerDevice, Placement
 from sleepfc_jax.training.engine import Engine
 from sleepfc_jax.training.fold import Fold
+from sleepfc_jax.training.hosts import ALONE, Host
 from sleepfc_jax.training.memory import explaining_lack_of_memory
 from sleepfc_jax.training.monitor import Monitor
 from sleepfc_jax.training.record import check_workdir, open_run
-from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code, own_share
+from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code
 from sleepfc_jax.training.starting_model import StartingModel
 from sleepfc_jax.training.step import Learner
 from sleepfc_jax.training.sweep import FoldFailedError, sweep
@@ -81,8 +82,10 @@ class Plan:
         return failures
 
 
-def plan_cross_validation(config: ConfigDict, workdir: Path, *, folds: Sequence[int] | None = None) -> Plan:
-    """To train and test those of `folds` that aren't finished."""
+def plan_cross_validation(
+    config: ConfigDict, workdir: Path, *, folds: Sequence[int] | None = None, host: Host = ALONE
+) -> Plan:
+    """Plans to train and test this host's share of `folds`, leaving out those that have finished."""
     wanted = range(config.cv.folds) if folds is None else folds
     if unknown := [fold for fold in wanted if fold not in range(config.cv.folds)]:
         raise InputError("--folds", f"there is no fold {unknown[0]}", f"Choose from 0 to {config.cv.folds - 1}.")
@@ -93,7 +96,7 @@ def plan_cross_validation(config: ConfigDict, workdir: Path, *, folds: Sequence[
     )
     if start:
         start.check_unseen(dataset.nights)
-    left = [fold for fold in own_share(wanted) if not run.fold(fold).finished]
+    left = [fold for fold in host.share(wanted) if not run.fold(fold).finished]
     placement = FoldPerDevice(tuple(jax.local_devices()[: max(1, len(left))]), config.deterministic)
     return Plan("train", config, run, learner, dataset, splits, left, placement, start)
 

@@ -1,11 +1,8 @@
 """Setting up the JAX process."""
 
 import contextlib
-import logging
 import os
-import re
 import socket
-from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -18,10 +15,6 @@ from sleepfc_jax.progress import usable_cores
 
 _MOST_CPU_DEVICES = 8
 _FEWEST_THREADS = 4
-_WAIT_FOR_OTHERS_S = 20 * 86_400
-"""A host that has finished its folds waits for the rest. JAX's five minutes would end them all."""
-
-log = logging.getLogger(__name__)
 
 
 def check_accelerator() -> None:
@@ -54,26 +47,3 @@ def split_cpu(config: ConfigDict) -> None:
     if "device_count" not in os.environ.get("XLA_FLAGS", "") and jax.config.values["jax_num_cpu_devices"] < 1:
         with contextlib.suppress(RuntimeError):  # JAX is in use already
             jax.config.update("jax_num_cpu_devices", min(usable_cores(), config.cv.folds, _MOST_CPU_DEVICES))
-
-
-def join_hosts(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> None:
-    """Finds this process's place among the hosts. Under Slurm and on a TPU pod, JAX needs no arguments for that."""
-    # JAX listens on every interface by default, which a coordinator on loopback has no use for.
-    on_loopback = coordinator and re.fullmatch(r"(localhost|127[.\d]+|\[::1\]):\d+", coordinator)
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            coordinator_bind_address=coordinator if on_loopback else None,
-            shutdown_timeout_seconds=_WAIT_FOR_OTHERS_S,
-        )
-    except (ValueError, IndexError, RuntimeError) as error:
-        remedy = "Outside Slurm and TPU pods, give --coordinator HOST:PORT, --processes and --process-id."
-        raise InputError("--distributed", f"the hosts could not be found ({str(error).strip('.')})", remedy) from error
-    log.info("Host %d of %d", jax.process_index() + 1, jax.process_count())
-
-
-def own_share(folds: Sequence[int]) -> Sequence[int]:
-    """Fixed by rank, because not every shared disk has locks that other hosts can see."""
-    return folds[jax.process_index() :: jax.process_count()]

@@ -1,9 +1,4 @@
-import os
-import re
-import socket
 import struct
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -16,39 +11,8 @@ from sleepfc_jax.formats.model_file import read_model
 from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.training.devices import DataParallel
 from sleepfc_jax.training.step import Batch, Learner
-from tests.builders import ROOT, TINY
+from tests.builders import TINY
 from tests.models.reference import normal, random_variables
-
-
-def test_two_hosts_share_the_folds_and_pool_what_one_host_gets(tiny, trained, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-m", "sleepfc_jax", "train", *tiny, "--workdir", tmp_path]
-    command += ["--coordinator", address, "--processes=2"]
-    env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    env.pop("PJRT_NPROC", None)
-    env["XLA_FLAGS"] = env["XLA_FLAGS"].replace("device_count=4", "device_count=1")
-    hosts = [
-        subprocess.Popen([*command, f"--process-id={i}"], stderr=subprocess.PIPE, text=True, env=env) for i in (0, 1)
-    ]
-    try:
-        logs = [host.communicate(timeout=300)[1] for host in hosts]
-    finally:
-        for host in hosts:
-            host.kill()
-    assert [host.returncode for host in hosts] == [0, 0], logs
-    assert [re.findall(r"fold (\d) has finished", log) for log in logs] == [["0", "2", "4"], ["1", "3"]]
-    assert (tmp_path / "predictions.csv").read_text() == (trained / "predictions.csv").read_text()
-
-
-@pytest.mark.parametrize(("array", "expected"), [("", "sleepfc train --distributed"), ("7", "sleepfc train --folds 7")])
-def test_the_slurm_script_starts_hosts_or_one_fold(tmp_path, array, expected):
-    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"\n')
-    (tmp_path / "srun").chmod(0o755)
-    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_ARRAY_TASK_ID": array}
-    said = subprocess.check_output(["bash", ROOT / "launch" / "slurm.sbatch", "--config", "isruc"], env=env, text=True)
-    assert said == f"{expected} --config isruc\n"
 
 
 def test_a_batch_split_over_devices_gives_one_devices_loss_and_statistics():

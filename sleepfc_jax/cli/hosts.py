@@ -1,0 +1,32 @@
+"""The flags that spread folds over several jobs or hosts."""
+
+import argparse
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sleepfc_jax.training.hosts import Host
+
+
+def add_hosts(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--folds", metavar="0,3", type=_fold_numbers, help="train only these folds, counted from 0")
+    hosts = parser.add_argument_group("several hosts, which share the folds and one workdir")
+    hosts.add_argument("--distributed", action="store_true", help="find the other hosts through Slurm or the TPU pod")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or give process 0's address, and the next two flags")
+    hosts.add_argument("--processes", metavar="N", type=int, help="the number of hosts")
+    hosts.add_argument("--process-id", metavar="I", type=int, help="this host's number, from 0 to N - 1")
+
+
+def this_host(args: argparse.Namespace) -> AbstractContextManager["Host"]:
+    from sleepfc_jax.training.hosts import ALONE, among_hosts
+
+    if args.distributed or args.coordinator or args.processes or args.process_id is not None:
+        return among_hosts(args.coordinator, args.processes, args.process_id)
+    return nullcontext(ALONE)
+
+
+def _fold_numbers(text: str) -> list[int]:
+    try:
+        return sorted({int(number) for number in text.split(",")})
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 0,3") from None
