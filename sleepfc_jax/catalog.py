@@ -21,6 +21,8 @@ class Entry:
     """The submodules that `train.freeze_pyramid` keeps as they are."""
     recipe: dict[str, Any]
     """The config's `model` section, and what differs from the defaults in the others."""
+    labels: tuple[str, ...] = ("last",)
+    """The values of `window.labels` that the model is built for."""
     lighter: str | None = None
     """What to suggest where there is no accelerator."""
 
@@ -30,6 +32,7 @@ _SLEEPFC: dict[str, Any] = {
     "forward": "sleepfc_jax.evaluator.sleepfc:forward",
     "loss_weights": "sleepfc_jax.training.losses:caftlf_weights",
     "extractor": ("stem", "pyramid"),
+    "labels": ("last", "all"),
 }
 _AS_PUBLISHED = {"order": "F543", "ablation": {"backbone": "sleepfc", "kept_levels": 3, "context": True}}
 
@@ -107,7 +110,7 @@ MODELS = {
         loss_weights="sleepfc_jax.training.losses:sleepfcn_weights",
         extractor=("extractor",),
         recipe={
-            "model": {"width": 64, "filters": 32, "blocks": 4, "dropout": 0.25},
+            "model": {"width": 64, "filters": 32, "blocks": 4, "dropout": 0.25, "as_one_epoch": False},
             "preprocessing": {"lowpass_hz": 30.0, "filter_order": 5, "scaling": "standard"},
             "train": {
                 "phases": 1,
@@ -129,6 +132,8 @@ MODELS = {
                 "layers": 2,
                 "heads": 5,
                 "hidden": 200,
+                "attention": "per_head",
+                "as_one_epoch": False,
             },
             "train": {"phases": 1, "validate_every": 0, "phase1": {"monitor": "accuracy", "patience": 0, "passes": 50}},
             "decoder": "crf",
@@ -139,6 +144,7 @@ MODELS = {
         forward="sleepfc_jax.evaluator.mltcn:forward",
         loss_weights="sleepfc_jax.training.losses:equal_weights",
         extractor=("cnn", "tcn"),
+        labels=("last", "neighbours"),
         recipe={
             "model": {
                 "cnn_filters": 400,

@@ -3,12 +3,14 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax import load_model
+from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.model_file import read_model
-from tests.builders import ROOT, assert_refused, probabilities, read_rows
+from tests.builders import ROOT, assert_refused, probabilities, read_rows, sine
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +52,25 @@ def test_a_stored_run_resumes_without_training_again(sleepfc, stored, copy):
     assert (status, "validation loss" in err) == (0, False)
     again, before = (probabilities(read_rows(folder / "run" / "predictions.csv")) for folder in (copy, stored))
     assert_allclose(again, before, atol=1e-4)
+
+
+def test_a_stored_run_and_its_models_keep_their_protocol(sleepfc, copy):
+    (copy / "run" / "fold_01" / "model.npz").unlink()
+    (copy / "study.py").write_text("VARIANTS = {'old': {}, 'new': {'fusion': 'balanced'}}")
+    shutil.copytree(copy / "run", copy / "study" / "01-old")
+    assert sleepfc("study", "study.py", "--config=config.py", "--workdir=study")[0] == 0
+    models = [read_model(path) for path in sorted(copy.glob("study/*/fold_*/model.npz"))]
+    assert [model.version for model in models] == [1, 2, 2, 2]
+    assert all(model.preprocessing["legacy_trimming"] for model in models)
+    assert not load_config("config.py", {"train.init": "run/fold_00/model.npz"}).preprocessing.legacy_trimming
+
+
+@pytest.mark.parametrize("name", ["sleepfcn", "tsanet"])
+def test_stored_models_with_two_epochs_of_context_give_their_stored_probabilities(name):
+    """Release 0.1.0 wrote these two models, which have random weights, and computed these probabilities."""
+    folder = ROOT / "tests" / "fixtures" / "version_1_context"
+    night = load_model(folder / f"{name}.npz").score(sine(90, hz=3) * sine(90, hz=0.1, amplitude=1), rate_hz=100)
+    assert_allclose(night.probabilities, np.loadtxt(folder / f"{name}.txt"), atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -13,14 +13,25 @@ from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.progress import track
 
 
+def comparable(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two runs' records describe the same data, or different leads of the same labelled nights."""
+    if first["fingerprint"] == second["fingerprint"]:
+        return True
+    if "label_fingerprint" not in first or first["label_fingerprint"] != second.get("label_fingerprint"):
+        return False
+    nights = zip(first["nights"], second["nights"], strict=True)
+    changed = [(one, other) for one, other in nights if one["digest"] != other["digest"]]
+    return bool(changed) and all(one["channel"] != other["channel"] for one, other in changed)
+
+
 def compare_runs(runs: Mapping[str, RunFolder]) -> dict[str, Any]:
     first, *_ = runs.values()
-    dataset, splits = first.read_record()["dataset"], first.read_splits()
-    for run in runs.values():
-        if run.read_record()["dataset"]["fingerprint"] != dataset["fingerprint"]:
-            raise InputError(
-                run.path, f"its data differs from that of {first.path}", "Compare runs on the same nights."
-            )
+    datasets = [run.read_record()["dataset"] for run in runs.values()]
+    splits = first.read_splits()
+    for run, dataset in zip(runs.values(), datasets, strict=True):
+        if not comparable(dataset, datasets[0]):
+            remedy = "Compare runs on the same nights and labels. Only the lead may differ."
+            raise InputError(run.path, f"its data differs from that of {first.path}", remedy)
         if run.read_splits() != splits:
             raise InputError(
                 run.path, f"its folds differ from those of {first.path}", "Use the same seed and `cv` fields."
@@ -37,5 +48,6 @@ def compare_runs(runs: Mapping[str, RunFolder]) -> dict[str, Any]:
             {"name": name, "parameters": size, "intervals": intervals(grouped(nights, "subject"))}
             | {key: figures[key] for key in (*HEADLINE, "f1")}
         )
-    facts = {key: dataset[key] for key in ("simulated", "subjects", "epochs")}
+    facts = {key: datasets[0][key] for key in ("simulated", "subjects", "epochs")}
+    facts["warnings"] = list(dict.fromkeys(warning for each in datasets for warning in each.get("warnings", [])))
     return facts | {"folds": len(splits), "runs": rows, "tests": paired_tests(folds)}

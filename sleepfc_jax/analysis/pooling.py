@@ -10,6 +10,7 @@ import numpy as np
 from sleepfc_jax.analysis.calibration import calibration
 from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
 from sleepfc_jax.formats.predictions import Predictions
+from sleepfc_jax.stages import STAGES
 
 _WITHOUT_CONTEXT = 9
 """SleepFC's Table III leaves out so many epochs at each night's start. They are left out for every model alike."""
@@ -27,15 +28,44 @@ def grouped(nights: Sequence[Predictions], key: str) -> list[dict[str, Any]]:
     return [{key: value} | pooled(group) for value, group in groups.items()]
 
 
+def before_decoding(night: Predictions) -> Predictions:
+    return dataclasses.replace(night, stages=night.probabilities.argmax(1).astype(np.int8))
+
+
 def run_metrics(nights: Sequence[Predictions], *, decoded: bool) -> dict[str, Any]:
     # Calibration is of the network's own stages, because a decoder gives no probabilities.
-    plain = [dataclasses.replace(night, stages=night.probabilities.argmax(1).astype(np.int8)) for night in nights]
+    plain = list(map(before_decoding, nights))
     confidence = np.concatenate([night.probabilities.max(1) for night in plain])
     correct = np.concatenate([night.stages == night.truth for night in plain])
     return pooled(nights) | {
         "full_context": pooled(nights, skip=_WITHOUT_CONTEXT),
-        **({"without_decoding": pooled(plain)} if decoded else {}),
+        **({"without_decoding": pooled(plain), "decoding": _effect_of_decoding(plain, nights)} if decoded else {}),
         "calibration": calibration(confidence, correct),
         "folds": grouped(nights, "fold"),
         "subjects": grouped(nights, "subject"),
     }
+
+
+def _effect_of_decoding(before: Sequence[Predictions], after: Sequence[Predictions]) -> dict[str, Any]:
+    """The numbers behind TSA-Net's Figs. 6 and 7."""
+    old, new = (np.concatenate([night.stages for night in nights]) for nights in (before, after))
+    truth, changed = np.concatenate([night.truth for night in after]), old != new
+    return {
+        "changes": confusion_matrix(old[changed], new[changed]).tolist(),
+        "made_right": int(np.sum(changed & (new == truth))),
+        "made_wrong": int(np.sum(changed & (old == truth))),
+        "transitions": {
+            "before": _transitions(before, "stages"),
+            "after": _transitions(after, "stages"),
+            "truth": _transitions(after, "truth"),
+        },
+    }
+
+
+def _transitions(nights: Sequence[Predictions], column: str) -> list[list[int]]:
+    """How often each stage (row) is followed by each stage (column), counting only adjacent epochs of one night."""
+    counts = np.zeros((len(STAGES), len(STAGES)), int)
+    for night in nights:
+        stages, adjacent = getattr(night, column), np.diff(night.epochs) == 1
+        counts += confusion_matrix(stages[:-1][adjacent], stages[1:][adjacent])
+    return [row.tolist() for row in counts]

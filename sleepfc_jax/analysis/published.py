@@ -1,31 +1,65 @@
 """The papers' own figures. None has been reproduced with this code."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from sleepfc_jax.analysis.metrics import HEADLINE
+from sleepfc_jax.config.defaults import default_config
+from sleepfc_jax.config.fields import flatten, restore
+from sleepfc_jax.formats.channels import same_lead
 
-_PROTOCOL_EPOCHS = {"sleep_edf_20": 42_308, "sleep_edf_78": 195_479, "isruc": 8589, "shhs": 39_771}
+
+class _Benchmark(NamedTuple):
+    epochs: int
+    leads: tuple[str, ...]
+    """The names that its files give to the lead that the papers used."""
+
+
+_BENCHMARKS = {
+    "sleep_edf_20": _Benchmark(42_308, ("Fpz-Cz",)),
+    "sleep_edf_78": _Benchmark(195_479, ("Fpz-Cz",)),
+    "isruc": _Benchmark(8589, ("C4-A1",)),
+    "shhs": _Benchmark(39_771, ("EEG", "C4-A1")),
+}
 _SOURCES = {
     "sleepfc": "Li et al. 2024, which leaves out each night's first nine epochs",
     "sleepfcn": "Goshtasbi et al. 2022",
     "tsanet": "Fu et al. 2023",
     "mltcn": "Lv et al. 2022",
 }
-# Accuracy, macro F1 and kappa. MLTCN's figures for Sleep-EDF-78 are left out: it kept 198,273 epochs.
+# Accuracy, macro F1 and kappa, by model, dataset and number of folds.
+# MLTCN's figures for Sleep-EDF-78 are left out, because it kept 198,273 epochs.
 _FIGURES = {
-    ("sleepfc", "sleep_edf_20"): (0.868, 0.815, 0.818),
-    ("sleepfc", "sleep_edf_78"): (0.842, 0.788, 0.781),
-    ("sleepfc", "isruc"): (0.794, 0.778, 0.734),
-    ("sleepfcn", "sleep_edf_20"): (0.848, 0.788, 0.79),
-    ("sleepfcn", "shhs"): (0.813, 0.720, 0.74),
-    ("tsanet", "sleep_edf_20"): (0.8664, 0.8041, 0.8158),
-    ("tsanet", "sleep_edf_78"): (0.8166, 0.7415, 0.7442),
-    ("mltcn", "sleep_edf_20"): (0.842, 0.771, 0.78),
+    ("sleepfc", "sleep_edf_20", 20): (0.868, 0.815, 0.818),
+    ("sleepfc", "sleep_edf_78", 10): (0.842, 0.788, 0.781),
+    ("sleepfc", "isruc", 10): (0.794, 0.778, 0.734),
+    ("sleepfcn", "sleep_edf_20", 20): (0.848, 0.788, 0.79),
+    ("sleepfcn", "shhs", 20): (0.813, 0.720, 0.74),
+    ("tsanet", "sleep_edf_20", 20): (0.8664, 0.8041, 0.8158),
+    ("tsanet", "sleep_edf_78", 10): (0.8166, 0.7415, 0.7442),
+    ("tsanet", "sleep_edf_78", 20): (0.8221, 0.7357, 0.7507),
+    ("mltcn", "sleep_edf_20", 20): (0.842, 0.771, 0.78),
 }
+_THE_MODEL = (
+    *("model.", "window.", "preprocessing.", "fusion", "heads", "decoder", "hmm_length"),
+    *("train.phases", "train.mu", "train.init"),
+)
+"""The fields that make a run a variant of the paper's model when they differ from its recipe."""
+_NOT_THE_MODEL = {"preprocessing.legacy_trimming", "model.as_one_epoch"}  # the latter matters only at another L
 
 
-def published(model: str, layout: str, epochs: int) -> dict[str, Any] | None:
-    """Only for a run on the protocol's own number of epochs. On any other, the comparison would mislead."""
-    if (model, layout) not in _FIGURES or epochs != _PROTOCOL_EPOCHS[layout]:
+def published(record: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The paper's figures, if the run has the paper's model, epochs, lead and number of folds.
+
+    `record` is the run's `config.json`. Beside any other run, the figures would mislead.
+    """
+    config, dataset = restore(record["config"]), record["dataset"]
+    model, layout = config.model.name, config.data.layout
+    if dataset["simulated"] or not (figures := _FIGURES.get((model, layout, config.cv.folds))):
         return None
-    return dict(zip(HEADLINE, _FIGURES[model, layout], strict=True)) | {"source": _SOURCES[model]}
+    ours, recipe, benchmark = flatten(config), flatten(default_config(model)), _BENCHMARKS[layout]
+    same_model = all(ours[name] == recipe[name] for name in ours.keys() - _NOT_THE_MODEL if name.startswith(_THE_MODEL))
+    same_leads = all(any(same_lead(night["channel"], lead) for lead in benchmark.leads) for night in dataset["nights"])
+    if not (same_model and same_leads and dataset["epochs"] == benchmark.epochs):
+        return None
+    return dict(zip(HEADLINE, figures, strict=True)) | {"source": _SOURCES[model]}

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
             title=title,
             facts=facts,
             simulated=dataset.simulated,
-            notices=notices,
+            warnings=[*notices, *dataset.warnings],
             decoded=bool(network.readout.decoder),
         )
     )

@@ -39,7 +39,8 @@ def _describe_dataset(args: argparse.Namespace) -> dict[str, Any]:
     from sleepfc_jax.data.preprocessing import Preprocessing
 
     config = load_config(args.config, args.overrides | ({"data.codes": args.codes} if args.codes else {}))
-    return {"kind": "dataset"} | load_dataset(config.data, Preprocessing(**config.preprocessing)).describe()
+    description = {"kind": "dataset"} | load_dataset(config.data, Preprocessing(**config.preprocessing)).describe()
+    return description if args.json else description | {"warnings": []}  # they have just been logged
 
 
 def _print(description: dict[str, Any], indent: str = "") -> None:

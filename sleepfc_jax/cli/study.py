@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from sleepfc_jax.cli.hosts import add_hosts, this_host
 from sleepfc_jax.cli.options import add_config, add_workdir
 
 
@@ -11,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, required=True)
     add_workdir(parser, "runs/CONFIG-STUDY")
     parser.add_argument("--list", action="store_true", help="list its runs without starting them")
+    add_hosts(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -34,19 +36,20 @@ def run(args: argparse.Namespace) -> int:
         return 0
 
     from sleepfc_jax.cli.interrupts import saving_on_interrupt
-    from sleepfc_jax.studies.running import check_study, run_study
+    from sleepfc_jax.studies.running import plan_study, run_study
     from sleepfc_jax.training.runtime import split_cpu
 
     split_cpu(study.runs[0].config)
-    check_study(study)
-    with saving_on_interrupt() as stop:
-        run_study(study, stop)
-    if left := [run.name for run in study.runs if not run.finished]:
-        print(f"{workdir} is incomplete. These runs have not finished: {', '.join(left)}")
-        return 1
-    publish_comparison({run.name: run.workdir for run in study.runs}, study.title, workdir)
-    if study.features:
-        from sleepfc_jax.studies.features import draw_features
+    with this_host(args) as host:
+        plans = plan_study(study, folds=args.folds, host=host)
+        with saving_on_interrupt() as stop:
+            failures = run_study(study, plans, stop)
+        if left := [run.name for run in study.runs if not run.finished]:
+            print(f"{workdir} is incomplete. The runs are compared when these have finished too: {', '.join(left)}")
+            return 1 if failures else 0
+        publish_comparison({run.name: run.workdir for run in study.runs}, study.title, workdir)
+        if study.features:
+            from sleepfc_jax.studies.features import draw_features
 
-        draw_features(study.runs[0], study.features, workdir / "features.png")
+            draw_features(plans[study.runs[0].name], study.features, workdir / "features.png")
     return 0

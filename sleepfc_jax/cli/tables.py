@@ -32,6 +32,8 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
     print_table(["", *STAGES], ([label, *map(figure_text, metrics[name].values())] for label, name in rows.items()))
     if metrics["simulated"]:
         print(SIMULATED)
+    if metrics["warnings"]:
+        print(f"Read the warnings at the top of the report ({len(metrics['warnings'])}) before you use these results.")
 
 
 def publish_comparison(runs: Mapping[str, Path], title: str, out: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from sleepfc_jax.catalog import find_model
 from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.errors import InputError
@@ -18,6 +19,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "precision": ("float32", "bfloat16"),
     "data.ahi.group": ("low", "high"),
     "model.order": tuple(map("".join, itertools.permutations("F543"))),
+    "model.attention": ("per_head", "full"),
     "model.ablation.backbone": ("sleepfc", "utime", "xsleepnet", "attnsleep"),
     "model.ablation.kept_levels": (1, 2, 3),
     "window.labels": ("last", "all", "neighbours"),
@@ -78,6 +80,14 @@ def check_config(config: ConfigDict) -> None:
     if config.data.codes:
         parse_codes(config.data.codes)
     check_unit(config.data.unit)
+
+
+def check_labels(config: ConfigDict) -> None:
+    """Only a new run is checked, because earlier releases trained any mode whose shapes happened to fit."""
+    name, modes = config.model.name, find_model(config.model.name).labels
+    mode = "last" if (config.window.labels, config.window.epochs) == ("all", 1) else config.window.labels
+    if mode not in modes:
+        raise InputError("window.labels", f"{name} can't label {mode!r}", f"Choose from {', '.join(modes)}.")
 
 
 def _is_table(rows: tuple[Any, ...]) -> bool:

@@ -23,7 +23,7 @@ def default_config(model: str) -> ConfigDict:
                 "subject_pattern": "",
                 "wake_margin": placeholder(int),
                 "drop_last": 0,
-                "ahi": {"table": "", "column": "ahi_a0h3a", "group": "low", "subjects": 120},
+                "ahi": {"table": "", "column": "ahi_a0h3a", "group": "low", "subjects": 120, "all_visits": False},
                 "cache_dir": "",
                 "simulated": {"subjects": 0, "hours": 8.0, "seed": 0},
             },
@@ -37,6 +37,7 @@ def default_config(model: str) -> ConfigDict:
                 "scaling": "none",
                 "clip": 0.0,
                 "notch_lines": False,
+                "legacy_trimming": False,
             },
             "train": {
                 "batch_size": 128,

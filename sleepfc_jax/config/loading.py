@@ -42,7 +42,10 @@ def _around_model(init: str, path: Path, named: str | None) -> ConfigDict:
         raise InputError(init, f"it is a {name} model, not {named}", f"Leave out :{named}.")
     config = _from_file(path, name)
     check_fields(name, file.settings)
-    config.update_from_flattened_dict(flatten(file.settings))
+    inherited = flatten(file.settings)
+    # This one is a rule of the protocol, so a new run takes it from its own config.
+    inherited.pop("preprocessing.legacy_trimming", None)
+    config.update_from_flattened_dict(inherited)
     return config
 
 

@@ -1,6 +1,7 @@
 """SleepFCN's choice of SHHS subjects by their apnoea-hypopnoea index."""
 
 import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,11 +15,22 @@ _THRESHOLD = 5
 log = logging.getLogger(__name__)
 
 
-def choose_by_ahi(sources: Sequence[Source], *, table: str, column: str, group: str, subjects: int) -> list[Source]:
-    """The group's first subjects by id. The paper doesn't say which it took."""
-    column = column.lower()
-    rows = read_records(Path(table).expanduser(), ("nsrrid", column), "Give SHHS's dataset CSV, and its AHI column.")
-    index = {row["nsrrid"]: ahi for _, row in rows if (ahi := parse_number(row[column])) is not None}
+def choose_by_ahi(
+    sources: Sequence[Source], *, table: str, column: str, group: str, subjects: int, all_visits: bool
+) -> list[Source]:
+    """The group's first subjects by id, because the paper does not say which it took.
+
+    An index holds for the visit at which it was measured, so nights of the other visit are left out.
+    """
+    path, column = Path(table).expanduser(), column.lower()
+    rows = [row for _, row in read_records(path, ("nsrrid", column), "Give SHHS's dataset CSV, and its AHI column.")]
+    if not all_visits:
+        # A table without this column is taken for the visit in its name, or else for the first.
+        visits = [parse_number(row.get("visitnumber", "")) or _visit(path.name) or 1 for row in rows]
+        visit = min(visits, default=1)
+        rows = [row for row, own in zip(rows, visits, strict=True) if own == visit]
+        sources = [source for source in sources if _visit(source.recording.name) in (None, visit)]
+    index = {row["nsrrid"]: ahi for row in rows if (ahi := parse_number(row[column])) is not None}
     present = {source.subject for source in sources} & index.keys()
     members = sorted((each for each in present if (index[each] < _THRESHOLD) == (group == "low")), key=natural_order)
     if not members:
@@ -27,3 +39,7 @@ def choose_by_ahi(sources: Sequence[Source], *, table: str, column: str, group: 
         log.warning("only %d subjects have a %s AHI, of the %d wanted", len(members), group, subjects)
     chosen = set(members[:subjects])
     return [source for source in sources if source.subject in chosen]
+
+
+def _visit(file_name: str) -> int | None:
+    return int(match[1]) if (match := re.match(r"shhs([12])\b", file_name, re.IGNORECASE)) else None

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sleepfc_jax.data.night import SAMPLE, Night
+from sleepfc_jax.data.night import SAMPLE, Night, kept_epochs
 from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
-from sleepfc_jax.data.sources import Source, open_recording, read_stages
+from sleepfc_jax.data.quality import flag_epochs
+from sleepfc_jax.data.sources import Source, open_recording, read_labels
+from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.atomic import atomic_path, write_json
-from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, stage_codes, stage_names
+from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
 
@@ -24,37 +26,60 @@ class Cache:
     channel: str = ""
     unit: str = ""
     codes: str = ""
+    wake_margin: int | None = None
+    drop_last: int = 0
 
-    def night(self, source: Source) -> tuple[Night, list[str]]:
-        """The whole night, prepared now or earlier, and the warnings from reading it."""
+    def night(self, source: Source) -> Night:
+        """The trimmed night, prepared now or earlier."""
         signal_file = self.folder / f"{self._key(source)}.f32"
         entry = _read_entry(signal_file) or self._prepare(source, signal_file)
         stages = stage_codes(entry["stages"].split())
-        night = Night(
-            source.name, source.subject, entry["channel"], entry["simulated"], entry["digest"], stages, signal_file
+        kept = self._kept(source, stages)
+        return Night(
+            source.name,
+            source.subject,
+            entry["channel"],
+            entry["simulated"],
+            entry["digest"],
+            stages[kept],
+            signal_file,
+            first=kept.start,
+            lead_in=0 if self.preprocessing.legacy_trimming else kept.start,
+            model_labelled=entry["model_labelled"],
+            warnings=tuple(entry["warnings"]),
         )
-        return night, entry["warnings"]
+
+    def _kept(self, source: Source, stages: Stages) -> slice:
+        kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)
+        if kept.start == kept.stop:
+            cause = f"none of its {len(stages)} epochs is both scored and kept (data.drop_last is {self.drop_last})"
+            raise InputError(source.recording, cause, "Take it out of the dataset.")
+        return kept
 
     def _key(self, source: Source) -> str:
         # The time of the last status change catches an edit whose modification time was put back.
         stats = [(path.resolve(), path.stat()) for path in (source.recording, *source.hypnograms)]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
-        settings = (__version__, self.preprocessing, source.channel or self.channel, self.unit, self.codes)
+        reading = source.channel or self.channel, self.unit, self.codes
+        settings = __version__, reading, self.preprocessing, self.wake_margin, self.drop_last
         return hashlib.sha256(ascii((files, settings)).encode()).hexdigest()[:32]
 
     def _prepare(self, source: Source, signal_file: Path) -> dict[str, Any]:
         recording = open_recording(source.recording, channel=source.channel or self.channel, unit=self.unit)
-        stages, stage_warnings = read_stages(source, recording, self.codes)
-        epochs, flags, warnings = preprocess(recording, self.preprocessing)
-        stages[flags == "gap"] = UNSCORED
-        if (flat := np.mean(flags == "flat")) > 0.1:
+        stages, label_warnings, model_labelled = read_labels(source, recording, self.codes)
+        stages[flag_epochs(recording) == "gap"] = UNSCORED
+        kept = self._kept(source, stages)
+        measured_on = slice(None) if self.preprocessing.legacy_trimming else kept
+        epochs, flags, warnings = preprocess(recording, self.preprocessing, measured_on)
+        if (flat := np.mean(flags[kept] == "flat")) > 0.1:
             warnings.append(f"{flat:.0%} of its epochs are flat")
         entry = {
             "channel": recording.channel,
             "simulated": recording.simulated,
-            "digest": hashlib.sha256(recording.samples.data).hexdigest()[:16],
+            "digest": recording.digest,
             "stages": " ".join(stage_names(stages)),
-            "warnings": warnings + stage_warnings,
+            "model_labelled": model_labelled,
+            "warnings": warnings + label_warnings,
         }
         with atomic_path(signal_file) as draft, draft.open("wb") as file:
             file.write(np.ascontiguousarray(epochs, SAMPLE).data)

@@ -1,6 +1,5 @@
 """A lab's own nights: a folder, or a manifest."""
 
-import logging
 import re
 import unicodedata
 from collections import defaultdict
@@ -11,8 +10,6 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.table import read_records
 
 _NEVER_HYPNOGRAMS = {".html", ".pdf", ".png", ".jpg", ".md5", ".bak", ".log", ".doc", ".docx", ".zip"}
-
-log = logging.getLogger(__name__)
 
 
 def custom_sources(location: Path) -> list[Source]:
@@ -52,7 +49,6 @@ def _from_manifest(manifest: Path) -> list[Source]:
 
     sources = []
     spellings: dict[str, str] = {}
-    owners: dict[Path, Path] = {}
     for line, row in rows:
         if not row["subject"]:
             raise InputError(manifest, f"line {line} has no subject", "Say whose night it is.")
@@ -65,7 +61,5 @@ def _from_manifest(manifest: Path) -> list[Source]:
             raise InputError(
                 manifest, f"line {line} has {subject!r}, and an earlier one {other!r}", "Use one spelling."
             )
-        if hypnograms and (owner := owners.setdefault(hypnograms[0], recording)) != recording:
-            log.warning("%s: line %d gives %s the hypnogram of %s", manifest, line, recording.name, owner.name)
         sources.append(Source(name, subject, recording, hypnograms, row.get("channel", "")))
     return sources

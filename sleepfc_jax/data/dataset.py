@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +14,13 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.data.apnoea import choose_by_ahi
 from sleepfc_jax.data.cache import Cache
+from sleepfc_jax.data.flaws import find_flaws
 from sleepfc_jax.data.layouts import find_sources
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.simulator.cohort import cached_cohort
 from sleepfc_jax.data.sources import natural_order
-from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.channels import same_lead
+from sleepfc_jax.errors import listing
 from sleepfc_jax.progress import in_parallel
 from sleepfc_jax.stages import STAGES, count_stages
 
@@ -32,6 +31,8 @@ log = logging.getLogger(__name__)
 class Dataset:
     location: str
     nights: Sequence[Night]
+    warnings: Sequence[str] = ()
+    """Whatever weakens a result on these nights."""
 
     @property
     def subjects(self) -> list[str]:
@@ -44,10 +45,18 @@ class Dataset:
     @property
     def fingerprint(self) -> str:
         """The same for the same signals, labels and subjects, wherever the files are."""
-        content = [
-            (night.name, night.subject, night.digest, night.first, night.stages.tobytes()) for night in self.nights
-        ]
-        return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
+        return _hash(
+            [(each.name, each.subject, each.digest, each.first, each.stages.tobytes()) for each in self.nights]
+        )
+
+    @property
+    def label_fingerprint(self) -> str:
+        """The same for the same labels and subjects, whichever lead is read."""
+        return _hash([(each.name, each.subject, each.first, each.stages.tobytes()) for each in self.nights])
+
+    @property
+    def leads(self) -> list[str]:
+        return sorted({night.channel for night in self.nights} - {""})
 
     def describe(self) -> dict[str, Any]:
         counts = stage_counts(self.nights)
@@ -58,7 +67,14 @@ class Dataset:
             "counts": dict(zip(STAGES, counts.tolist(), strict=True)),
             "simulated": self.simulated,
             "fingerprint": self.fingerprint,
+            "warnings": list(self.warnings),
         }
+
+    def record(self) -> dict[str, Any]:
+        """The description that a run keeps in its `config.json`."""
+        facts = "name", "subject", "channel", "simulated", "digest"
+        nights = [{name: getattr(night, name) for name in facts} for night in self.nights]
+        return self.describe() | {"label_fingerprint": self.label_fingerprint, "nights": nights}
 
     def of(self, subjects: Iterable[str]) -> list[Night]:
         wanted = set(subjects)
@@ -81,34 +97,16 @@ def load_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     sources = find_sources(data.layout, location, data.subject_pattern)
     if data.ahi.table:
         sources = choose_by_ahi(sources, **data.ahi)
-    cache = Cache(cache_folder(data) / "nights", preprocessing, data.channel, data.unit, data.codes)
-
-    nights, warned = [], defaultdict(list)
-    for source, (whole, warnings) in zip(sources, in_parallel(cache.night, sources, "Preparing nights"), strict=True):
-        if not (night := whole.trimmed(wake_margin=data.wake_margin, drop_last=data.drop_last)):
-            cause = f"none of its {len(whole)} epochs is both scored and kept (data.drop_last is {data.drop_last})"
-            raise InputError(source.recording, cause, "Take it out of the dataset.")
-        nights.append(night)
-        for warning in warnings:
-            warned[warning].append(night.name)
-    for warning, names in warned.items():
-        log.warning("%s: %s", listing(names, 3), warning)
-    _report_leads(nights, chosen=bool(data.channel))
-    _warn_of_copies(nights)
-    return Dataset(data.dir or "the simulated cohort", nights)
+    reading = {name: data[name] for name in ("channel", "unit", "codes", "wake_margin", "drop_last")}
+    cache = Cache(cache_folder(data) / "nights", preprocessing, **reading)
+    nights = in_parallel(cache.night, sources, "Preparing nights")
+    dataset = Dataset(data.dir or "the simulated cohort", nights, find_flaws(sources, nights))
+    for warning in dataset.warnings:
+        log.warning("%s", warning)
+    if dataset.leads:
+        log.info("Lead: %s%s", listing(dataset.leads), "" if data.channel else " (set data.channel to use another)")
+    return dataset
 
 
-def _report_leads(nights: Sequence[Night], *, chosen: bool) -> None:
-    leads = sorted({night.channel for night in nights} - {""})
-    if not all(same_lead(lead, leads[0]) for lead in leads):
-        log.warning("the nights use different leads (%s); data.channel names one for all", listing(leads))
-    elif leads:
-        log.info("Lead: %s%s", listing(leads), "" if chosen else " (data.channel names another)")
-
-
-def _warn_of_copies(nights: Sequence[Night]) -> None:
-    first_with: dict[str, Night] = {}
-    copies = [night for night in nights if first_with.setdefault(night.digest, night).subject != night.subject]
-    if copies:
-        pairs = listing([f"{night.name} = {first_with[night.digest].name}" for night in copies], 3)
-        log.warning("different subjects have the same signal (%s), which would flatter the test figures", pairs)
+def _hash(content: object) -> str:
+    return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]

@@ -1,6 +1,5 @@
 """A prepared night on disk, and the part of it that the protocol keeps."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +13,7 @@ SAMPLE = np.dtype("<f4")
 
 @dataclass(frozen=True, eq=False)
 class Night:
-    """Slicing it gives epochs of signal, as slicing an array would."""
+    """The kept epochs of a recording. Slicing it gives their signal, as slicing an array would."""
 
     name: str
     subject: str
@@ -26,19 +25,26 @@ class Night:
     signal_file: Path
     first: int = 0
     """The epoch of the recording at which the kept part starts."""
+    lead_in: int = 0
+    """How many epochs before the kept part may serve as context."""
+    model_labelled: bool = False
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.stages)
 
     def __getitem__(self, epochs: slice) -> NDArray[np.float32]:
-        # Mapping only what is asked for keeps memory and open files flat, however many nights there are.
         start, stop, _ = epochs.indices(len(self))
+        return self._read(start, stop)
+
+    def ending_at(self, stop: int, epochs: int) -> NDArray[np.float32]:
+        """Up to `epochs` epochs of signal before `stop`. They may begin before the kept part."""
+        return self._read(max(stop - epochs, -self.lead_in), stop)
+
+    def _read(self, start: int, stop: int) -> NDArray[np.float32]:
+        # Mapping only what is asked for keeps memory and open files flat, however many nights there are.
         offset = (self.first + start) * EPOCH_SAMPLES * SAMPLE.itemsize
         return np.memmap(self.signal_file, SAMPLE, "r", offset, (stop - start, EPOCH_SAMPLES))
-
-    def trimmed(self, *, wake_margin: int | None, drop_last: int) -> "Night":
-        kept = kept_epochs(self.stages, wake_margin=wake_margin, drop_last=drop_last)
-        return dataclasses.replace(self, stages=self.stages[kept], first=self.first + kept.start)
 
 
 def kept_epochs(stages: Stages, *, wake_margin: int | None, drop_last: int) -> slice:

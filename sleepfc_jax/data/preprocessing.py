@@ -26,6 +26,8 @@ class Preprocessing:
     scaling: Literal["none", "iqr", "standard"]
     clip: float
     notch_lines: bool = False
+    legacy_trimming: bool = False
+    """As in format version 1: a night is scaled before it is trimmed, and zeros stand for the signal trimmed off."""
 
 
 class Prepared(NamedTuple):
@@ -35,10 +37,11 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
 
-def preprocess(recording: Recording, settings: Preprocessing) -> Prepared:
-    """Uses the recording alone: no label and no other night affects the result."""
+def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slice(None)) -> Prepared:
+    """Prepares every epoch of the recording. The scale and the notches are measured on the `kept` epochs alone."""
     flags = flag_epochs(recording)
-    usable = ~np.isin(flags, UNUSABLE)
+    usable = np.zeros(len(flags), bool)
+    usable[kept] = ~np.isin(flags[kept], UNUSABLE)
     epochs = _filter(resample(recording).reshape(-1, EPOCH_SAMPLES), settings, usable)
     if settings.scaling != "none" and usable.any():
         centre, spread = _centre_and_spread(epochs[usable], settings.scaling)

@@ -26,6 +26,13 @@ class Source(NamedTuple):
     channel: str = ""
 
 
+class Labels(NamedTuple):
+    stages: Stages
+    """One for each epoch of the recording."""
+    warnings: list[str]
+    by_model: bool
+
+
 def files_under(folder: Path) -> list[Path]:
     """Follows links to folders. Passes over hidden files, and those that editors and archivers leave."""
     files: list[Path] = []
@@ -76,14 +83,14 @@ def open_recording(
     return read_recording(path, channel=channel, unit=unit, prefer=prefer)
 
 
-def read_stages(source: Source, recording: Recording, codes: str | None) -> tuple[Stages, list[str]]:
-    """One stage per epoch of the recording, and warnings."""
+def read_labels(source: Source, recording: Recording, codes: str | None) -> Labels:
     found, errors = {}, []
     # Scoring into the recordings' own folder leaves the model's stages beside the scorer's.
     scorers = [path for path in source.hypnograms if not is_model_output(path)]
     for path in scorers or source.hypnograms or (source.recording,):
         try:
-            found[path] = read_hypnogram(path, codes=codes).align(recording)
+            hypnogram = read_hypnogram(path, codes=codes)
+            found[path] = Labels(*hypnogram.align(recording), hypnogram.by_model)
         except InputError as error:
             errors.append(error)
     if not found:
@@ -94,8 +101,10 @@ def read_stages(source: Source, recording: Recording, codes: str | None) -> tupl
             )
         raise errors[0]
 
-    (first, (stages, warnings)), *others = found.items()
-    for path, (other, _) in others:
-        if not np.array_equal(stages, other):
+    (first, labels), *others = found.items()
+    for path, other in others:
+        if not np.array_equal(labels.stages, other.stages):
             raise InputError(first, f"it disagrees with {path.name}", "Keep one, or choose one in a manifest.")
-    return stages, [f"{first.name}: {w}" for w in warnings] + [f"{first.name} was used, not {e}" for e in errors]
+    warnings = [f"{first.name}: {warning}" for warning in labels.warnings]
+    warnings += [f"{first.name} was used, not {error}" for error in errors]
+    return Labels(labels.stages, warnings, any(each.by_model for each in found.values()))

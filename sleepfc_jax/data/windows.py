@@ -43,9 +43,9 @@ class Window:
         return np.where((epochs >= 0) & (epochs < len(stages)), stages.take(epochs, mode="clip"), UNSCORED)
 
     def cut(self, night: Epochs, stop: int) -> Floats:
-        """Zeros stand for epochs before the night's start."""
+        """Zeros stand for epochs before the recording's start."""
         window = np.zeros((self.epochs, EPOCH_SAMPLES), np.float32)
-        signal = night[max(0, stop - self.epochs) : stop]
+        signal = night.ending_at(stop, self.epochs) if isinstance(night, Night) else night[:stop][-self.epochs :]
         window[-len(signal) :] = signal
         return window
 

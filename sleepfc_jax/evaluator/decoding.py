@@ -55,10 +55,13 @@ class Chain:
 
 
 def mean_chain(chains: Sequence[Chain]) -> Chain:
-    def mean(name: str) -> Table:
-        return np.mean([getattr(chain, name) for chain in chains], axis=0)
+    """The mean potentials and the longest run length. The order of the chains makes no difference."""
 
-    return Chain(mean("start"), mean("transition"), mean("emission"), chains[0].run_length)
+    def mean(name: str) -> Table:
+        return np.sort([getattr(chain, name) for chain in chains], axis=0).mean(0)  # sorted, for equal rounding
+
+    lengths = [chain.run_length for chain in chains]
+    return Chain(mean("start"), mean("transition"), mean("emission"), max(lengths) if all(lengths) else 0)
 
 
 def fit_hmm(nights: Sequence[Pair], run_length: int) -> Chain:

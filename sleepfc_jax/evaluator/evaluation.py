@@ -9,10 +9,10 @@ from sleepfc_jax.progress import track
 
 
 def cautions(network: Network, dataset: Dataset) -> list[str]:
-    """What would make the figures misleading."""
+    """What would make the results misleading, apart from the flaws of the dataset itself."""
     found = []
     if seen := sorted({night.subject for night in dataset.nights if network.provenance.has_seen(night)}):
-        found.append(f"the model was trained or validated on {listing(seen)}, so these figures flatter it")
+        found.append(f"the model was trained or validated on {listing(seen)}, so these results are too high")
     for channel in sorted({night.channel for night in dataset.nights}):
         found += lead_warning(network.provenance, channel)
     return found + network.provenance.caveats

@@ -1,6 +1,6 @@
 """Flax's layers in NumPy, for arrays of (batch, time, width)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -79,9 +79,13 @@ def softmax(x: Array, axis: int = -1) -> Array:
 
 def self_attention(layer: Scope, x: Array, heads: int) -> Array:
     query, key, value = (np.split(dense(layer / name, x), heads, axis=-1) for name in ("query", "key", "value"))
-    # A head at a time keeps the scores small.
+    return dense(layer / "out", attention(query, key, value))
+
+
+def attention(query: Iterable[Array], key: Iterable[Array], value: Iterable[Array]) -> Array:
+    """Each argument has an array for each head. Taking one head at a time keeps the scores small."""
     attended = [softmax(q * q.shape[-1] ** -0.5 @ k.mT) @ v for q, k, v in zip(query, key, value, strict=True)]
-    return dense(layer / "out", np.concatenate(attended, axis=-1))
+    return np.concatenate(attended, axis=-1)
 
 
 def pad_to_multiple(x: Array, size: int) -> Array:

@@ -14,9 +14,10 @@ from sleepfc_jax.evaluator.decoding import mean_chain
 from sleepfc_jax.evaluator.layers import Array
 from sleepfc_jax.evaluator.lights import Moment, in_bed
 from sleepfc_jax.evaluator.network import Network
-from sleepfc_jax.evaluator.provenance import lead_warning
+from sleepfc_jax.evaluator.provenance import lead_warning, seen_warning
 from sleepfc_jax.evaluator.scored_night import Background, ScoredNight
 from sleepfc_jax.evaluator.signals import read_lead
+from sleepfc_jax.formats.hypnograms.hypnogram import MODEL_LABELLED
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.model_file import locate_model
 from sleepfc_jax.formats.run_folder import RunFolder
@@ -53,13 +54,18 @@ class Model:
         """
         names: list[Any] = list(channel) if isinstance(channel, list | tuple) and channel else [channel]
         _require_text(channel=names, codes=[codes], hypnogram=[hypnogram])
-        prefer = next((lead for network in self._networks for lead in network.provenance.channels), None)
+        trained_on = sorted(lead for network in self._networks for lead in network.provenance.channels)
+        prefer = max(trained_on, key=trained_on.count, default=None)
         leads = [read_lead(recording, channel=name, prefer=prefer, unit=unit, rate_hz=rate_hz) for name in names]
         first = leads[0]
         bed, warnings = in_bed(first, lights_off, lights_on)
         reference = None
         if hypnogram is not None:
-            reference, doubts = read_hypnogram(Path(hypnogram), codes=codes).align(first)
+            scored = read_hypnogram(Path(hypnogram), codes=codes)
+            reference, doubts = scored.align(first)
+            if scored.by_model:
+                doubts.insert(0, MODEL_LABELLED)
+            warnings += seen_warning([network.provenance for network in self._networks], leads)
             warnings += [f"{Path(hypnogram).name}: {doubt}" for doubt in doubts]
 
         votes: list[Vote] = []
@@ -69,6 +75,7 @@ class Model:
                 night, provenance = prepared[network.preprocessing], network.provenance
                 votes.append((network.readout.probabilities(network.logits(night.epochs)), night))
                 warnings += [*night.warnings, *lead_warning(provenance, lead.channel), *provenance.caveats]
+                warnings += network.length_warning(lead)
 
         probabilities, flags = _average(votes)
         stages = np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)).astype(np.int8)
@@ -117,7 +124,8 @@ def _average(votes: Sequence[Vote]) -> tuple[Array, list[str]]:
     """A channel has no say in the epochs where it is flat or missing, and flags them only if no channel has."""
     flags = np.stack([night.flags for _, night in votes])
     usable = ~np.isin(flags, UNUSABLE)
-    total = np.sum(np.stack([probabilities for probabilities, _ in votes]), axis=0, where=usable[..., None])
+    shares = np.where(usable[..., None], np.stack([probabilities for probabilities, _ in votes]), 0)
+    total = np.sort(shares, axis=0).sum(0)  # sorted, so that the order of the models can't change the rounding
     count = np.where(usable.any(0), usable.sum(0), np.nan).astype(np.float32)
     remaining = np.where((flags == "clipped").any(0), "clipped", "")
     return total / count[:, None], np.where(usable.any(0), remaining, flags[0]).tolist()

@@ -1,5 +1,6 @@
 """SleepFCN's forward pass in NumPy."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +11,19 @@ from sleepfc_jax.evaluator.layers import Array, Scope
 
 
 def forward(model: Scope, window: Array, sizes: Mapping[str, Any], labelled: int) -> Array:
-    x = _extractor(model / "extractor", window.reshape(len(window), -1, 1))
+    epochs = 1 if sizes["as_one_epoch"] else window.shape[1]
+    x = _extractor(model / "extractor", window.reshape(len(window), -1, 1), pool=2 * epochs)
     for i in range(sizes["blocks"]):
         x = _residual_block(model / f"block_{i}", x, 2**i)
-    return nn.dense(model / "logits", nn.relu(nn.dense(model / "hidden", x))).mean(1)[:, None, None]
+    last_epoch = x[:, -math.ceil(x.shape[1] / epochs) :]
+    return nn.dense(model / "logits", nn.relu(nn.dense(model / "hidden", last_epoch))).mean(1)[:, None, None]
 
 
-def _extractor(extractor: Scope, signal: Array) -> Array:
+def _extractor(extractor: Scope, signal: Array, pool: int) -> Array:
     x = np.concatenate([_branch(extractor / "fine", signal, 6), _branch(extractor / "coarse", signal, 24)], axis=-1)
     for i in range(2):
         x = nn.relu(nn.conv(extractor / f"merge_{i}", x))
-    return nn.groups(x, 2).mean(2)
+    return nn.groups(x, pool).mean(2)
 
 
 def _branch(branch: Scope, x: Array, first_stride: int) -> Array:

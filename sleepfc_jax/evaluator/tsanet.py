@@ -13,15 +13,18 @@ from sleepfc_jax.layer_sizes import TSANET_BINS, TSANET_BRANCHES, BranchSizes, S
 
 
 def forward(model: Scope, window: Array, sizes: Mapping[str, Any], labelled: int) -> Array:
-    signal, extractor = window.reshape(len(window), -1), model / "extractor"
+    signal = window.reshape(len(window), -1) if sizes["as_one_epoch"] else window.reshape(-1, window.shape[2])
+    extractor = model / "extractor"
     inputs = {"fine": signal, "coarse": signal, "spectral": np.abs(np.fft.rfft(signal))[:, :TSANET_BINS]}
     features = [
         branch(extractor / name, inputs[name][..., None], TSANET_BRANCHES[name])[-1] for name in sizes["branches"]
     ]
     x = _conv_unit(extractor / "merge", np.concatenate(features, axis=1), Sliding(3, 1, 1)).mT
+    x = x.reshape(len(window), -1, x.shape[2])
+    attention = _per_head_attention if sizes["attention"] == "per_head" else nn.self_attention
     for i in range(sizes["layers"]):
         block = model / f"block_{i}"
-        x = x + nn.self_attention(block / "attention", x, sizes["heads"])
+        x = x + attention(block / "attention", x, sizes["heads"])
         x = x + nn.dense(block / "out", nn.relu(nn.dense(block / "hidden", nn.layer_norm(block / "norm", x))))
     return nn.dense(model / "logits", x.reshape(len(x), 1, 1, -1))
 
@@ -31,6 +34,12 @@ def branch(scope: Scope, x: Array, sizes: BranchSizes) -> list[Array]:
     for i, later in enumerate(sizes.later, 1):
         taps.append(_conv_unit(scope / f"unit_{i}", taps[-1], later))
     return [*taps[:-1], _max_pool(taps[-1], sizes.last_pool)]
+
+
+def _per_head_attention(layer: Scope, x: Array, heads: int) -> Array:
+    slices = np.split(x, heads, axis=-1)
+    query, key, value = (map(np.matmul, slices, layer[name]) for name in ("query", "key", "value"))
+    return nn.attention(query, key, value)
 
 
 def _conv_unit(unit: Scope, x: Array, sizes: Sliding) -> Array:

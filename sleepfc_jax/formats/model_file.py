@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.atomic import atomic_path
 from sleepfc_jax.formats.npz import read_npz
+from sleepfc_jax.formats.upgrades import upgrade_settings
 from sleepfc_jax.formats.versions import check_version
 
 FORMAT = "sleepfc-model"
-VERSION = 1
+VERSION = 2
 REMEDY = "Give a model.npz from `sleepfc fit`, `train` or `export`."
 STARTER = Path(__file__).parents[1] / "starter.npz"
 
@@ -31,6 +32,7 @@ class ModelFile:
     provenance: dict[str, Any]
     arrays: dict[str, NDArray[np.float32]]
     """By path, as in `params/pyramid/block_0/conv_0/kernel`."""
+    version: int = VERSION
 
     @property
     def parameters(self) -> int:
@@ -43,7 +45,7 @@ class ModelFile:
 
     @property
     def description(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION} | {name: getattr(self, name) for name in _SECTIONS}
+        return {"format": FORMAT, "version": self.version} | {name: getattr(self, name) for name in _SECTIONS}
 
 
 def locate_model(name: str | os.PathLike[str]) -> Path:
@@ -70,4 +72,7 @@ def read_model(path: Path) -> ModelFile:
         raise InputError(path, "the model's description is incomplete", REMEDY)
     if not all(array.dtype == np.float32 and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(path, "some of the model's parameters are not finite float32 numbers", REMEDY)
-    return ModelFile(**{name: description[name] for name in _SECTIONS}, arrays=arrays)
+    model = ModelFile(**{name: description[name] for name in _SECTIONS}, arrays=arrays, version=description["version"])
+    if model.version == 1:
+        upgrade_settings(model.settings)
+    return model

@@ -1,6 +1,7 @@
 """One EEG lead of a recording, in microvolts on an unbroken time axis."""
 
 import datetime as dt
+import hashlib
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -35,6 +36,11 @@ class Recording:
     @property
     def epochs(self) -> int:
         return int(len(self.samples) / self.rate_hz / EPOCH_S)
+
+    @property
+    def digest(self) -> str:
+        """Identifies the signal, whatever its file is called."""
+        return hashlib.sha256(self.samples.data).hexdigest()[:16]
 
 
 def read_recording(

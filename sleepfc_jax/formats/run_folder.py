@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.csv_file import read_csv, write_csv
+from sleepfc_jax.formats.upgrades import upgrade_settings
 from sleepfc_jax.formats.versions import check_version
 
-VERSION = 1
+VERSION = 2
 
 
 class Validation(NamedTuple):
@@ -46,8 +47,7 @@ class FoldFolder:
 
     @property
     def has_progress(self) -> bool:
-        checkpoints = [path for path in self.path.glob("phase_*/*") if path.name.isdigit()]
-        return bool(checkpoints) or self.model.exists() or self.predictions.exists()
+        return any(map(saved_steps, self.path.glob("phase_*"))) or self.model.exists() or self.predictions.exists()
 
     def checkpoints(self, phase: int) -> Path:
         return self.path / f"phase_{phase}"
@@ -121,10 +121,17 @@ class RunFolder:
         if not isinstance(record, dict) or not {"format_version", "command", "config", "dataset"} <= record.keys():
             raise InputError(self.config, "it is not from a run of sleepfc", "Choose another folder.")
         check_version(self.config, record["format_version"], VERSION)
+        if record["format_version"] == 1:
+            upgrade_settings(record["config"])
         return record
 
     def read_splits(self) -> list[dict[str, list[str]]]:
         return list(read_json(self.splits))
+
+
+def saved_steps(checkpoints: Path) -> set[int]:
+    """The steps for which a phase's folder holds a whole checkpoint."""
+    return {int(path.name) for path in checkpoints.glob("*") if path.name.isdigit()}
 
 
 def read_json(path: Path) -> Any:

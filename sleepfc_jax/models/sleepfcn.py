@@ -1,5 +1,6 @@
 """SleepFCN (Goshtasbi, Boostani and Sanei 2022). It has no dense layer, so it takes inputs of any length."""
 
+import math
 from functools import partial
 
 import flax.linen as nn
@@ -39,6 +40,7 @@ class Extractor(nn.Module):
 
     width: int
     dropout: float
+    pool: int
 
     @nn.compact
     def __call__(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> Features:
@@ -47,7 +49,7 @@ class Extractor(nn.Module):
         x = nn.Dropout(self.dropout, deterministic=not train)(x)
         for i in range(2):
             x = nn.relu(Conv(self.width, 3, name=f"merge_{i}")(x))
-        return mean_pool(x, 2)
+        return mean_pool(x, self.pool)
 
 
 class ResidualBlock(nn.Module):
@@ -66,18 +68,28 @@ class ResidualBlock(nn.Module):
 
 
 class SleepFCN(nn.Module):
+    """With L epochs, the features are pooled L times as much, so that the causal blocks still reach over the window.
+
+    Only the last epoch's steps are averaged into the logits. A mean over all could not tell which epoch is labelled.
+    """
+
     labelled: int
     width: int
     filters: int
     blocks: int
     dropout: float
+    as_one_epoch: bool
+    """Treats the window as one long epoch, as format version 1 did."""
 
     @nn.compact
     def __call__(
         self, window: Float[Array, "batch epochs samples"], *, train: bool
     ) -> Float[Array, "batch 1 1 stages"]:
-        x = Extractor(self.width, self.dropout, name="extractor")(window.reshape(len(window), -1, 1), train=train)
+        epochs = 1 if self.as_one_epoch else window.shape[1]
+        extractor = Extractor(self.width, self.dropout, pool=2 * epochs, name="extractor")
+        x = extractor(window.reshape(len(window), -1, 1), train=train)
         for i in range(self.blocks):
             x = ResidualBlock(self.filters, 2**i, name=f"block_{i}")(x, train=train)
-        x = nn.relu(Conv(self.filters, 1, name="hidden")(x))
+        last_epoch = x[:, -math.ceil(x.shape[1] / epochs) :]
+        x = nn.relu(Conv(self.filters, 1, name="hidden")(last_epoch))
         return Conv(len(STAGES), 1, name="logits")(x).mean(1)[:, None, None]

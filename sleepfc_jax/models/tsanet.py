@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import TSANET_BINS, TSANET_BRANCHES, BranchSizes, Sliding
-from sleepfc_jax.models.attention import SelfAttention
+from sleepfc_jax.models.attention import SelfAttention, attention
 from sleepfc_jax.models.convolution import Conv
 from sleepfc_jax.models.layers import Features, overlapping_max_pool
 from sleepfc_jax.models.normalisation import BatchNorm, LayerNorm
@@ -60,21 +60,42 @@ class Extractor(nn.Module):
         return ConvUnit(self.tokens, Sliding(3, 1, 1), name="merge")(jnp.concatenate(features, axis=1), train=train).mT
 
 
+class PerHeadAttention(nn.Module):
+    """Eqs. 1 to 5: each head projects only its own slice of the features, and the heads are joined as they are."""
+
+    heads: int
+
+    @nn.compact
+    def __call__(self, x: Tokens) -> Tokens:
+        slices = x.reshape(*x.shape[:2], self.heads, -1)
+        depth = slices.shape[-1]
+
+        def project(name: str) -> Float[Array, "batch tokens heads depth"]:
+            weights = self.param(name, nn.initializers.lecun_normal(batch_axis=0), (self.heads, depth, depth))
+            return jnp.einsum("bthi,hio->btho", slices, weights)
+
+        return attention(project("query"), project("key"), project("value")).reshape(x.shape)
+
+
 class ContextBlock(nn.Module):
-    """Self-attention between the tokens (eqs. 1 to 5), then the residual block."""
+    """Self-attention between the tokens, then the residual block."""
 
     heads: int
     hidden: int
+    attention: str
 
     @nn.compact
     def __call__(self, x: Tokens, *, train: bool) -> Tokens:
         drop = nn.Dropout(0.1, deterministic=not train)
-        x = x + SelfAttention(self.heads, name="attention")(x)
+        layer = PerHeadAttention if self.attention == "per_head" else SelfAttention
+        x = x + layer(self.heads, name="attention")(x)
         hidden = drop(nn.relu(nn.Dense(self.hidden, name="hidden")(LayerNorm(name="norm")(x))))
         return x + drop(nn.Dense(x.shape[-1], name="out")(hidden))
 
 
 class TSANet(nn.Module):
+    """With several epochs, each goes through the extractor alone, and attention runs over the tokens of all."""
+
     labelled: int
     branches: Sequence[str]
     width: int
@@ -82,14 +103,18 @@ class TSANet(nn.Module):
     layers: int
     heads: int
     hidden: int
+    attention: str
+    """`per_head` is the paper's. `full` is a Transformer's, with whole projections and an output layer."""
+    as_one_epoch: bool
+    """Treats the window as one long epoch, as format version 1 did. Its spectrum then stops at a lower frequency."""
 
     @nn.compact
     def __call__(
         self, window: Float[Array, "batch epochs samples"], *, train: bool
     ) -> Float[Array, "batch 1 1 stages"]:
-        x = Extractor(self.branches, self.width, self.tokens, name="extractor")(
-            window.reshape(len(window), -1), train=train
-        )
+        epochs = window.reshape(len(window), -1) if self.as_one_epoch else window.reshape(-1, window.shape[2])
+        x = Extractor(self.branches, self.width, self.tokens, name="extractor")(epochs, train=train)
+        x = x.reshape(len(window), -1, x.shape[2])
         for i in range(self.layers):
-            x = ContextBlock(self.heads, self.hidden, name=f"block_{i}")(x, train=train)
+            x = ContextBlock(self.heads, self.hidden, self.attention, name=f"block_{i}")(x, train=train)
         return nn.Dense(len(STAGES), name="logits")(x.reshape(len(x), 1, 1, -1))

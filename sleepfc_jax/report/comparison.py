@@ -72,6 +72,7 @@ def write_feature_map(path: Path, points: Mapping[str, np.ndarray], stages: Stag
 def _markdown(title: str, comparison: Mapping[str, Any]) -> str:
     extent = "{subjects} subjects, {epochs:,} epochs and {folds} folds.".format_map(comparison)
     parts = [f"# {_escaped(title)}", *[SIMULATED] * comparison["simulated"]]
+    parts += [f"**Warning:** {_escaped(warning)}." for warning in comparison["warnings"]]
     parts += [
         f"{extent} Brackets hold 95% intervals from a bootstrap over subjects.",
         _table(summary_table(comparison)),

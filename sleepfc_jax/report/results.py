@@ -5,10 +5,12 @@ from typing import Any
 
 from sleepfc_jax.analysis.pooling import run_metrics
 from sleepfc_jax.analysis.published import published
+from sleepfc_jax.config.fields import restore
 from sleepfc_jax.formats.atomic import write_json
 from sleepfc_jax.formats.predictions import Predictions, read_predictions, write_predictions
 from sleepfc_jax.formats.run_folder import RunFolder, Validation
 from sleepfc_jax.report.run_report import write_run_report
+from sleepfc_jax.training.schedule import Schedule
 
 
 def pool_folds(run: RunFolder) -> dict[str, Any] | None:
@@ -28,6 +30,7 @@ def pool_folds(run: RunFolder) -> dict[str, Any] | None:
     }
     if cap := config["train"]["max_steps"]:
         facts["Cap on each phase"] = f"{cap:,} steps"
+    first_phase = Schedule.of(restore(config).train, phase=1)
     return write_results(
         run,
         [night for fold in folds for night in read_predictions(fold.predictions)],
@@ -35,10 +38,9 @@ def pool_folds(run: RunFolder) -> dict[str, Any] | None:
         facts=facts,
         simulated=dataset["simulated"],
         decoded=config["decoder"] != "none",
-        paper=None
-        if dataset["simulated"]
-        else published(config["model"]["name"], config["data"]["layout"], dataset["epochs"]),
-        histories=[fold.read_history() for fold in folds],
+        warnings=dataset.get("warnings", []),
+        paper=published(record),
+        curves=[_curve(fold.read_history(), first_phase) for fold in folds],
     )
 
 
@@ -50,16 +52,21 @@ def write_results(
     facts: Mapping[str, object],
     simulated: bool,
     decoded: bool,
+    warnings: Sequence[str],
     paper: Mapping[str, Any] | None = None,
-    histories: Sequence[Sequence[Validation]] = (),
-    notices: Sequence[str] = (),
+    curves: Sequence[Sequence[Validation]] = (),
 ) -> dict[str, Any]:
-    metrics = {"simulated": simulated, "warnings": list(notices)} | run_metrics(nights, decoded=decoded)
+    metrics = {"simulated": simulated, "warnings": list(warnings)} | run_metrics(nights, decoded=decoded)
     if paper:
         metrics["paper"] = paper
     write_predictions(run.predictions, nights)
     write_json(run.metrics, metrics)
-    write_run_report(
-        run.report, title=title, facts=facts, metrics=metrics, nights=nights, histories=histories, notices=notices
-    )
+    write_run_report(run.report, title=title, facts=facts, metrics=metrics, nights=nights, curves=curves)
     return metrics
+
+
+def _curve(history: Sequence[Validation], first_phase: Schedule) -> list[Validation]:
+    """The history on one axis of steps. Phase 2 starts at the state that the schedule chose from phase 1."""
+    first = [row for row in history if row.phase == 1]
+    branch = first_phase.best(first).step if first else 0
+    return [row._replace(step=branch + row.step) if row.phase == 2 else row for row in history]

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from sleepfc_jax.analysis.pooling import pooled
+from sleepfc_jax.analysis.pooling import before_decoding, pooled
 from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.formats.run_folder import Validation
-from sleepfc_jax.report.drawing import INK, draw_hypnogram, panels
+from sleepfc_jax.report.drawing import INK, draw_hypnogram, epoch_edges, panels
 from sleepfc_jax.report.page import write_page
 from sleepfc_jax.report.wording import SIMULATED, other_figures
-from sleepfc_jax.stages import UNSCORED, Stages
+from sleepfc_jax.stages import UNSCORED, Stages, runs
 
 _MOST_NIGHTS = 6
+_CHANGE_COLOUR = "#f6d5b0"
 _PHASE_COLOURS = {1: "#3d8fc9", 2: "#d9730d"}
 
 
@@ -26,8 +27,7 @@ def write_run_report(
     facts: Mapping[str, object],
     metrics: Mapping[str, Any],
     nights: Sequence[Predictions],
-    histories: Sequence[Sequence[Validation]] = (),
-    notices: Sequence[str] = (),
+    curves: Sequence[Sequence[Validation]] = (),
 ) -> None:
     ranked = sorted(((night, pooled([night])) for night in nights), key=lambda pair: -pair[1]["accuracy"])
     shown = [ranked[i] for i in np.unique(np.linspace(0, len(ranked) - 1, _MOST_NIGHTS).round().astype(int))]
@@ -38,24 +38,21 @@ def write_run_report(
         facts=facts,
         metrics=metrics,
         other_figures=other_figures(metrics),
-        notices=[SIMULATED] * metrics["simulated"] + list(notices),
-        curves=_learning_curves(histories) if any(histories) else None,
+        notices=[SIMULATED] * metrics["simulated"] + metrics["warnings"],
+        curves=_learning_curves(curves) if any(curves) else None,
         confidence=_confidence(metrics["calibration"]),
         recordings=len(nights),
-        nights=[(night, figures, _hypnograms(night)) for night, figures in shown],
+        nights=[(night, figures, _hypnograms(night, decoded="decoding" in metrics)) for night, figures in shown],
     )
 
 
 def _learning_curves(histories: Sequence[Sequence[Validation]]) -> Figure:
     figure, axes = panels(10, 3, columns=3)
     for history in histories:
-        first = [row for row in history if row.phase == 1]
-        # Phase 2 branches off where phase 1 was best.
-        offsets = {1: 0, 2: min(first, key=lambda row: row.validation_loss).step if first else 0}
         for phase, colour in _PHASE_COLOURS.items():
             rows = [row for row in history if row.phase == phase]
             for each, name in zip(axes, ("train_loss", "validation_loss", "validation_accuracy"), strict=True):
-                steps, values = [offsets[phase] + row.step for row in rows], [getattr(row, name) for row in rows]
+                steps, values = [row.step for row in rows], [getattr(row, name) for row in rows]
                 each.plot(steps, np.array(values, float), ".-", color=colour, linewidth=1, markersize=3, alpha=0.8)
                 each.set(xlabel="step", title=name.replace("_", " ").replace("train", "training").capitalize())
     if any(row.phase == 2 for history in histories for row in history):
@@ -73,14 +70,26 @@ def _confidence(calibration: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _hypnograms(night: Predictions) -> Figure:
+def _hypnograms(night: Predictions, *, decoded: bool) -> Figure:
+    """With a decoder, this is TSA-Net's Fig. 5: the stages before and after it, with its changes shaded."""
+
     def in_place(stages: Stages) -> Stages:
         placed = np.full(night.epochs[-1] - night.epochs[0] + 1, UNSCORED, np.int8)
         placed[night.epochs - night.epochs[0]] = stages
         return placed
 
-    figure, (scorer, model) = panels(10, 2.6, rows=2, sharex=True)
-    draw_hypnogram(scorer, in_place(night.truth), "Truth")
-    draw_hypnogram(model, in_place(night.stages), "Model")
-    model.set_xlabel("hours from the first scored epoch", color=INK)
+    shown = {"Truth": night.truth, "Model": night.stages}
+    if decoded:
+        shown = {"Truth": night.truth, "Before decoder": before_decoding(night).stages, "After decoder": night.stages}
+    lines = {label: in_place(stages) for label, stages in shown.items()}
+    figure, axes = panels(10, 1.3 * len(lines), rows=len(lines), sharex=True)
+    for each, (label, stages) in zip(axes, lines.items(), strict=True):
+        draw_hypnogram(each, stages, label)
+    if decoded:
+        changed = lines["Before decoder"] != lines["After decoder"]
+        edges = epoch_edges(len(changed))
+        spans = [(edges[start], edges[stop] - edges[start]) for start, stop in runs(changed) if changed[start]]
+        for each in axes[1:]:
+            each.broken_barh(spans, (-0.5, 5), color=_CHANGE_COLOUR, linewidth=0, zorder=0)
+    axes[-1].set_xlabel("hours from the first scored epoch", color=INK)
     return figure

@@ -32,6 +32,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
+    path: Path
     title: str
     runs: list[Run]
     features: Mapping[str, str]
@@ -60,7 +61,7 @@ def load_study(name: str, spec: str, overrides: Mapping[str, str], workdir: Path
         folder = re.sub(r"\W+", "-", f"{number:02} {label}").strip("-")[:80]
         runs[label] = Run(str(label), configs[label], variants[label], workdir / folder, trained)
     title = (content.get("__doc__") or path.stem).splitlines()[0].rstrip(".")
-    return Study(title, [runs[label] for label in configs], content.get("FEATURES", {}))
+    return Study(path, title, [runs[label] for label in configs], content.get("FEATURES", {}))
 
 
 def _training(config: ConfigDict) -> dict[str, Any]:

@@ -7,24 +7,20 @@ import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
-from sleepfc_jax.data.dataset import load_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.progress import track
 from sleepfc_jax.report.comparison import write_feature_map
 from sleepfc_jax.stages import UNSCORED
-from sleepfc_jax.studies.definition import Run
 from sleepfc_jax.training.intermediates import module_outputs
+from sleepfc_jax.training.run import Plan
 
 _MOST_EPOCHS = 1500
 
 
-def draw_features(run: Run, modules: Mapping[str, str], path: Path) -> None:
+def draw_features(plan: Plan, modules: Mapping[str, str], path: Path) -> None:
     """Of fold 0. Each fold's model has a feature space of its own, so folds can't share a picture."""
-    config, folder = run.config, RunFolder(run.workdir)
-    dataset = load_dataset(config.data, Preprocessing(**config.preprocessing))
+    config, folder, dataset = plan.config, plan.run, plan.dataset
     places = [
         (night, i)
         for night in dataset.of(folder.read_splits()[0]["test"])

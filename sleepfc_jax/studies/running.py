@@ -1,44 +1,93 @@
 """Running a study's variants."""
 
+import dataclasses
 import logging
 import shutil
 import threading
+from collections.abc import Mapping, Sequence
 
-from sleepfc_jax.formats.run_folder import RunFolder
+import filelock
+from ml_collections import ConfigDict
+
+from sleepfc_jax.analysis.comparison import comparable
+from sleepfc_jax.data.dataset import Dataset
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
 from sleepfc_jax.report.results import pool_folds
 from sleepfc_jax.studies.definition import Run, Study
-from sleepfc_jax.training.record import check_workdir
-from sleepfc_jax.training.run import check_model, plan_cross_validation
-from sleepfc_jax.training.step import Learner
+from sleepfc_jax.training.hosts import ALONE, Host
+from sleepfc_jax.training.intermediates import check_modules
+from sleepfc_jax.training.record import as_in_version_1, is_from_version_1
+from sleepfc_jax.training.run import Plan, dataset_for, plan_cross_validation
+from sleepfc_jax.training.sweep import FoldFailedError
 
 log = logging.getLogger(__name__)
 
 
-def check_study(study: Study) -> None:
-    """So that the last variant's fault doesn't wait for days behind the others."""
+def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host = ALONE) -> dict[str, Plan]:
+    """Checks every run first, so that a fault in the last one is not found after days of training the others."""
+    datasets: dict[str, Dataset] = {}
+
+    def load_once(config: ConfigDict) -> Dataset:
+        if (key := f"{config.data}{config.preprocessing}") not in datasets:
+            datasets[key] = dataset_for(config)
+        return datasets[key]
+
+    # All the runs of a study follow one protocol, even if it is resumed by a later release.
+    started_earlier = any(is_from_version_1(RunFolder(run.workdir)) for run in study.runs)
+    trained = [run.name for run in study.runs if not run.reuses]
+    plans = {}
     for run in study.runs:
-        if check_workdir(RunFolder(run.workdir), "train", run.config) is None:
-            check_model(run.config, Learner(run.config))
+        config = as_in_version_1(run.config) if started_earlier else run.config
+        # A fold that reuses checkpoints goes to the host that trained them.
+        dealt = trained.index((run.reuses or run).name) * len(folds or range(config.cv.folds))
+        plans[run.name] = plan_cross_validation(
+            config, run.workdir, folds=folds, host=host.after(dealt), load=load_once
+        )
+
+    _check_comparable(study, plans)
+    if study.features:
+        check_modules(plans[study.runs[0].name].learner, study.features)
+    return plans
 
 
-def run_study(study: Study, stop: threading.Event) -> None:
+def run_study(study: Study, plans: Mapping[str, Plan], stop: threading.Event) -> list[FoldFailedError]:
+    """Returns what went wrong with any fold."""
+    failures = []
     for number, run in enumerate(sorted(study.runs, key=lambda run: bool(run.reuses)), 1):
-        if stop.is_set() or (run.reuses and not run.reuses.finished):
-            continue
+        if stop.is_set():
+            break
         log.info("Run %d of %d: %s", number, len(study.runs), run.name)
-        plan = plan_cross_validation(run.config, run.workdir)
-        plan.open()
-        if run.reuses:
-            _copy_checkpoints(run.reuses, run)
-        plan.train(stop)
+        plan = _from_checkpoints_of(run.reuses, plans[run.name]) if run.reuses else plans[run.name]
+        failures += plan.train(stop)
         if plan.folds or not run.finished:
             pool_folds(plan.run)
+    return failures
 
 
-def _copy_checkpoints(trained: Run, run: Run) -> None:
-    """The ordinary sweep then finds its phases ended, and only fits the readout and tests."""
-    for source, target in zip(RunFolder(trained.workdir).folds(), RunFolder(run.workdir).folds(), strict=True):
-        for phase in range(1, run.config.train.phases + 1):
+def _check_comparable(study: Study, plans: Mapping[str, Plan]) -> None:
+    (first_name, first), *others = plans.items()
+    for name, plan in others:
+        if not comparable(plan.dataset.record(), first.dataset.record()):
+            cause = f"the variants {first_name!r} and {name!r} differ in their data, so they could not be compared"
+            remedy = "Give all variants the same nights, labels and trimming. Only the lead may differ."
+            raise InputError(study.path, cause, remedy)
+
+
+def _from_checkpoints_of(trained: Run, plan: Plan) -> Plan:
+    """Copies the finished folds' checkpoints. The sweep then finds their phases ended, and only fits and tests."""
+    plan.open()
+    source = RunFolder(trained.workdir)
+    ready = [number for number in plan.folds if source.fold(number).finished]
+    for number in ready:
+        _copy_checkpoints(source.fold(number), plan.run.fold(number), plan.config.train.phases)
+    return dataclasses.replace(plan, folds=ready)
+
+
+def _copy_checkpoints(source: FoldFolder, target: FoldFolder, phases: int) -> None:
+    target.path.mkdir(exist_ok=True)
+    with filelock.FileLock(target.lock):
+        for phase in range(1, phases + 1):
             if not target.checkpoints(phase).exists():
                 draft = target.path / ".copying"
                 shutil.rmtree(draft, ignore_errors=True)

@@ -12,7 +12,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.run_folder import Validation
+from sleepfc_jax.formats.run_folder import Validation, saved_steps
 from sleepfc_jax.formats.versions import check_version
 from sleepfc_jax.training.schedule import Schedule
 from sleepfc_jax.training.step import State
@@ -35,7 +35,7 @@ class Checkpoints:
 
     def resume(self) -> tuple[Checkpoint, State | None] | None:
         """The latest sound checkpoint whose best state is sound too, with that state. It changes nothing on disk."""
-        for step in sorted(self._steps(), reverse=True):
+        for step in sorted(saved_steps(self._folder), reverse=True):
             try:
                 latest = self._restore(step)
                 best = self._best_state(latest)
@@ -52,7 +52,7 @@ class Checkpoints:
     def save(self, state: State, history: Sequence[Validation]) -> None:
         step = int(state.step)
         # A checkpoint here already is damaged, or was saved before this step's validation.
-        self._remove({old for old in self._steps() if old >= step})
+        self._remove({old for old in saved_steps(self._folder) if old >= step})
         record = {"version": VERSION, "history": history, "checksum": _checksum(state, history)}
         try:
             with self._manager(writing=True) as manager:
@@ -63,7 +63,7 @@ class Checkpoints:
             remedy = "Make room and run the same command again; the earlier checkpoints are whole."
             raise InputError(self._folder, f"a checkpoint could not be saved ({cause})", remedy) from error
         needed = self._needed(step, history)
-        self._remove(self._steps() - needed - self._previous)
+        self._remove(saved_steps(self._folder) - needed - self._previous)
         self._previous = needed
 
     def _best_state(self, latest: Checkpoint) -> State | None:
@@ -84,9 +84,6 @@ class Checkpoints:
 
     def _needed(self, step: int, history: Sequence[Validation]) -> set[int]:
         return {step, self._schedule.best(history).step} if history else {step}
-
-    def _steps(self) -> set[int]:
-        return {int(path.name) for path in self._folder.glob("*") if path.name.isdigit()}
 
     def _remove(self, steps: set[int]) -> None:
         for step in steps:

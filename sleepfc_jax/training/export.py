@@ -42,6 +42,7 @@ def model_file(
         "seed": config["seed"],
         "train": config["train"] | {"init": before.get("sha256", "")},  # a path would name the user's folders
         "layout": config["data"]["layout"],
+        "wake_margin": config["data"]["wake_margin"],
         "fingerprint": dataset["fingerprint"],
         "simulated": before["simulated"] and all(night["simulated"] for night in nights),
         "channels": sorted({night["channel"] for night in nights} - {""}),

@@ -1,5 +1,6 @@
 """What a run is: its `config.json`, and the check that a workdir holds this run and no other."""
 
+import copy
 import json
 import platform
 from collections.abc import Sequence
@@ -16,11 +17,24 @@ from sleepfc_jax.data.folds import Split
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.atomic import write_json
 from sleepfc_jax.formats.run_folder import VERSION, FoldFolder, RunFolder
+from sleepfc_jax.formats.upgrades import version_1_fields
 from sleepfc_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
 _FREE_TO_CHANGE = {"data.dir", "data.cache_dir", "data.ahi.table", "train.init", "train.tensorboard"}
 """They change no result. The data and the starting model are compared by their content."""
+
+
+def is_from_version_1(run: RunFolder) -> bool:
+    """Whether the folder holds work that was started before format version 2 corrected the protocol."""
+    return run.config.is_file() and run.has_progress and run.read_record()["format_version"] == 1
+
+
+def as_in_version_1(config: ConfigDict) -> ConfigDict:
+    """A copy that keeps the old protocol, so that the folds of one result are all made in the same way."""
+    config = copy.deepcopy(config)
+    config.update_from_flattened_dict(version_1_fields(config.model.name))
+    return config
 
 
 def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str, Any] | None:
@@ -43,20 +57,22 @@ def open_run(
     dataset: Dataset,
     splits: Sequence[Split],
     init: dict[str, Any] | None,
-    compute: dict[str, Any] | None = None,
+    compute: dict[str, Any] | None,
 ) -> dict[str, Any]:
     """Starts the run's folder, or joins it. `compute` says how this process will train, and is added to the record."""
     run.path.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(run.path / ".lock"):  # the jobs of an array start together
         record = check_workdir(run, command, config)
         if record is not None:
-            record = _unless_replaceable(run, record, _other_inputs(record, dataset, init))
+            record = _unless_replaceable(run, record, _other_inputs(record, dataset.fingerprint, init))
+        stored = copy.deepcopy(record)
         if record is None:
             run.splits.unlink(missing_ok=True)
-            record = _new_record(command, config, dataset) | {"init": init}
-            write_json(run.config, record)
+            record = _new_record(command, config) | {"init": init}
+        record["dataset"] = dataset.record()  # an older release recorded less about the same data
         if compute and compute not in record.setdefault("compute", []):
             record["compute"].append(compute)
+        if record != stored:
             write_json(run.config, record)
         if not run.splits.exists():
             write_json(run.splits, [split._asdict() for split in splits])
@@ -66,7 +82,8 @@ def open_run(
 def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
     """A run that has saved nothing yet can be replaced from another host, which may not see this one's locks."""
     now = run.read_record()
-    if _other_settings(now, record["command"], restore(record["config"])) or _inputs(now) != _inputs(record):
+    other_settings = _other_settings(now, record["command"], restore(record["config"]))
+    if other_settings or _other_inputs(now, record["dataset"]["fingerprint"], record["init"]):
         raise InputError(run.path, "another run has taken over this folder", "Give each run a --workdir of its own.")
 
 
@@ -79,14 +96,10 @@ def _other_settings(record: dict[str, Any], command: str, config: ConfigDict) ->
     return f"it holds a run with another config ({listing(changes, 3)})" if changes else None
 
 
-def _other_inputs(record: dict[str, Any], dataset: Dataset, init: dict[str, Any] | None) -> str | None:
-    if record["dataset"]["fingerprint"] != dataset.fingerprint:
-        return f"it holds a run on other recordings or labels than {dataset.location}"
+def _other_inputs(record: dict[str, Any], fingerprint: str, init: dict[str, Any] | None) -> str | None:
+    if record["dataset"]["fingerprint"] != fingerprint:
+        return "it holds a run on other recordings or labels"
     return "it holds a run that started from another model" if record["init"] != init else None
-
-
-def _inputs(record: dict[str, Any]) -> tuple[Any, ...]:
-    return record["dataset"]["fingerprint"], record["init"]
 
 
 def _unless_replaceable(run: RunFolder, record: dict[str, Any], conflict: str | None) -> dict[str, Any] | None:
@@ -106,7 +119,7 @@ def _is_being_trained(fold: FoldFolder) -> bool:
         return True
 
 
-def _new_record(command: str, config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
+def _new_record(command: str, config: ConfigDict) -> dict[str, Any]:
     versions = {"sleepfc-jax": __version__, "python": platform.python_version()}
     return {
         "format_version": VERSION,
@@ -114,11 +127,4 @@ def _new_record(command: str, config: ConfigDict, dataset: Dataset) -> dict[str,
         "config": json.loads(json.dumps(config.to_dict())),
         "versions": versions | {name: metadata.version(name) for name in _PACKAGES},
         "devices": [device.device_kind for device in jax.local_devices()],
-        "dataset": dataset.describe()
-        | {
-            "nights": [
-                {name: getattr(night, name) for name in ("name", "subject", "channel", "simulated", "digest")}
-                for night in dataset.nights
-            ]
-        },
     }

@@ -4,7 +4,7 @@ import functools
 import logging
 import shutil
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from sleepfc_jax.config.checks import check_labels
 from sleepfc_jax.data.dataset import Dataset, cache_folder, load_dataset
 from sleepfc_jax.data.folds import Split, cross_validation, holdout
 from sleepfc_jax.data.preprocessing import Preprocessing
@@ -25,7 +26,7 @@ from sleepfc_jax.training.fold import Fold
 from sleepfc_jax.training.hosts import ALONE, Host
 from sleepfc_jax.training.memory import explaining_lack_of_memory
 from sleepfc_jax.training.monitor import Monitor
-from sleepfc_jax.training.record import check_workdir, open_run
+from sleepfc_jax.training.record import as_in_version_1, check_workdir, is_from_version_1, open_run
 from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code
 from sleepfc_jax.training.starting_model import StartingModel
 from sleepfc_jax.training.step import Learner
@@ -82,15 +83,24 @@ class Plan:
         return failures
 
 
+def dataset_for(config: ConfigDict) -> Dataset:
+    return load_dataset(config.data, Preprocessing(**config.preprocessing))
+
+
 def plan_cross_validation(
-    config: ConfigDict, workdir: Path, *, folds: Sequence[int] | None = None, host: Host = ALONE
+    config: ConfigDict,
+    workdir: Path,
+    *,
+    folds: Sequence[int] | None = None,
+    host: Host = ALONE,
+    load: Callable[[ConfigDict], Dataset] = dataset_for,
 ) -> Plan:
     """Plans to train and test this host's share of `folds`, leaving out those that have finished."""
     wanted = range(config.cv.folds) if folds is None else folds
     if unknown := [fold for fold in wanted if fold not in range(config.cv.folds)]:
         raise InputError("--folds", f"there is no fold {unknown[0]}", f"Choose from 0 to {config.cv.folds - 1}.")
     run = RunFolder(workdir)
-    learner, start, dataset = _prepare(config, run, "train")
+    config, learner, start, dataset = _prepare(config, run, "train", load)
     splits = cross_validation(
         dataset.subjects, folds=config.cv.folds, validation=config.cv.validation_subjects, seed=config.seed
     )
@@ -104,26 +114,33 @@ def plan_cross_validation(
 def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
     """To train on all subjects but a few for validation, into `workdir/model.npz`."""
     run = RunFolder(workdir)
-    learner, start, dataset = _prepare(config, run, "fit")
+    config, learner, start, dataset = _prepare(config, run, "fit", dataset_for)
     split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)
     placement = DataParallel.over(jax.local_devices(), config.train.batch_size, config.deterministic)
     return Plan("fit", config, run, learner, dataset, [split], [] if run.fold(0).finished else [0], placement, start)
 
 
-def _prepare(config: ConfigDict, run: RunFolder, command: str) -> tuple[Learner, StartingModel | None, Dataset]:
+def _prepare(
+    config: ConfigDict, run: RunFolder, command: str, load: Callable[[ConfigDict], Dataset]
+) -> tuple[ConfigDict, Learner, StartingModel | None, Dataset]:
     check_accelerator()
+    if is_from_version_1(run):
+        log.info("%s was started by an earlier release, and keeps that release's protocol", run.path)
+        config = as_in_version_1(config)
     check_workdir(run, command, config)
+    if not run.has_progress:
+        check_labels(config)
     keep_compiled_code(cache_folder(config.data))
     learner = Learner(config)
-    size = check_model(config, learner)
+    size = _check_model(config, learner)
     start = StartingModel(config.train.init, learner) if config.train.init else None
-    dataset = load_dataset(config.data, Preprocessing(**config.preprocessing))
+    dataset = load(config)
     summary = "{subjects} subjects, {recordings} recordings, {epochs:,} epochs".format_map(dataset.describe())
     log.info("%s (%s parameters) on %s: %s", config.model.name, f"{size:,}", dataset.location, summary)
-    return learner, start, dataset
+    return config, learner, start, dataset
 
 
-def check_model(config: ConfigDict, learner: Learner) -> int:
+def _check_model(config: ConfigDict, learner: Learner) -> int:
     """Traces the model without running it, and gives its number of parameters."""
     window, remedy = learner.window, "docs/models.md says how the sizes must fit together."
     try:

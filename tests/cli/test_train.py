@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -8,9 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import cohen_kappa_score
 
+from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.report.results import pool_folds
 from tests.builders import ROOT, assert_refused, probabilities, read_rows, write_night
 
 
@@ -72,6 +72,8 @@ def test_another_config_or_other_data_cannot_take_a_workdir(sleepfc, trained, ti
         (["--config.cv.folds=two"], ["cv.folds", "whole number"]),
         (["--config.train.batch_size", "0"], ["train.batch_size", "at least 1"]),
         (["--config.model.heads=5"], ["config.model"]),
+        (["--config.window.labels=neighbours", "--config.window.epochs=3"], ["window.labels", "last, all"]),
+        (["--config=custom:mltcn", "--config.window.labels=all", "--config.window.epochs=2"], ["last, neighbours"]),
         (["--config=custom:sleepnet"], ["sleepnet", "sleepfc_lite"]),
         (["--config=isrook"], ["isrook", "isruc"]),
         (["--config=typo.py"], ["typo.py", "fodls"]),
@@ -92,6 +94,11 @@ def test_bad_input_gets_one_message_and_changes_nothing(sleepfc, tmp_path, monke
     assert_refused(sleepfc("train", "--config=custom", *flags), *phrases)
     assert snapshot(tmp_path) == before
     assert not (tmp_path / "runs").exists()
+
+
+def test_the_shhs_configs_own_command_follows_the_paper_that_it_cites():
+    command = re.search(r"--config (\S+)", (ROOT / "configs" / "shhs.py").read_text())[1]
+    assert load_config(str(ROOT / command)).model.name == "sleepfcn"
 
 
 def test_export_gives_each_phases_best(sleepfc, trained, model, tmp_path):
@@ -124,13 +131,3 @@ def test_the_launch_script_takes_the_same_flags(tmp_path):
         text=True,
     )
     assert_refused((done.returncode, done.stdout, done.stderr), "--config.seed")
-
-
-@pytest.mark.parametrize(("epochs", "shown"), [(8589, True), (8588, False)])
-def test_the_papers_figures_stand_beside_a_run_with_the_protocols_epochs(trained, tmp_path, epochs, shown):
-    run = RunFolder(shutil.copytree(trained, tmp_path / "run"))
-    record = run.read_record()
-    record["dataset"] |= {"simulated": False, "epochs": epochs}
-    record["config"]["data"]["layout"], record["config"]["model"]["name"] = "isruc", "sleepfc"
-    run.config.write_text(json.dumps(record))
-    assert ("paper" in pool_folds(run), "own figures (Li et al." in run.report.read_text()) == (shown, shown)

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax.config.loading import load_config
@@ -10,6 +11,7 @@ from sleepfc_jax.data import cache
 from sleepfc_jax.data.dataset import load_dataset
 from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.simulator.cohort import simulate_night, write_cohort
+from sleepfc_jax.data.windows import Window
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.stages import stage_names
 from tests.builders import annotations, channel, noise, write_edf, write_night
@@ -142,3 +144,52 @@ def test_shhs_subjects_are_chosen_by_their_ahi(tmp_path, group, expected):
     (tmp_path / "dataset.csv").write_text("\n".join(rows))
     ahi = {"ahi.table": tmp_path / "dataset.csv", "ahi.group": group, "ahi.subjects": 2}
     assert load(tmp_path, "shhs", **ahi).subjects == expected
+
+
+@pytest.mark.parametrize(
+    ("table", "rows", "expected"),
+    [
+        ("shhs1-dataset-0.21.0.csv", ["nsrrid,ahi_a0h3a", "200001,1"], "shhs1-200001"),
+        ("shhs2-dataset-0.21.0.csv", ["nsrrid,ahi_a0h3a", "200001,1"], "shhs2-200001"),
+        ("both.csv", ["nsrrid,visitnumber,ahi_a0h3a", "200001,1,1", "200001,2,30"], "shhs1-200001"),
+    ],
+)
+def test_an_ahi_chooses_only_the_night_on_which_it_was_measured(tmp_path, table, rows, expected):
+    write_cohort(tmp_path, subjects=1, hours=0.05, seed=0, layout="shhs")
+    for path in list(tmp_path.rglob("shhs1-*")):
+        shutil.copy(path, path.with_name(path.name.replace("shhs1", "shhs2")))
+    (tmp_path / table).write_text("\n".join(rows))
+    ahi = {"ahi.table": tmp_path / table}
+    assert [night.name for night in load(tmp_path, "shhs", **ahi).nights] == [expected]
+    if table != "both.csv":
+        assert len(load(tmp_path, "shhs", **ahi, **{"ahi.all_visits": True}).nights) == 2
+
+
+@pytest.fixture
+def long_day(tmp_path):
+    """Forty loud epochs of wake, and then ten quiet ones, of which the last six are asleep."""
+    samples = noise(30 * 50).reshape(50, -1) * np.repeat([4, 1], [40, 10])[:, None]
+    write_edf(tmp_path / "a.edf", channel(samples=samples.ravel()))
+    (tmp_path / "a.txt").write_text("W\n" * 44 + "N2\n" * 6)
+    return tmp_path, samples
+
+
+@pytest.mark.parametrize(("model", "spread"), [("sleepfcn", np.std), ("sleepfc_lite", scipy.stats.iqr)])
+def test_a_night_is_scaled_over_the_epochs_that_are_kept(long_day, model, spread):
+    load(long_day[0], f"custom:{model}")  # another trimming must not be served from this one's cache entry
+    [night] = load(long_day[0], f"custom:{model}", wake_margin=4).nights
+    assert (len(night), spread(night[:])) == (10, pytest.approx(1, abs=0.03))
+
+
+def test_the_signal_before_the_first_kept_epoch_is_its_context(long_day):
+    folder, samples = long_day
+    [night] = load(folder, wake_margin=4).nights
+    assert_allclose(Window(3, "last").cut(night, 1), samples[38:41], atol=0.02)
+    assert_allclose(Window(43, "last").cut(night, 1), [np.zeros(3000)] * 2 + list(samples[:41]), atol=0.02)
+
+
+def test_version_1s_trimming_scales_over_the_whole_recording_and_has_zeros_for_context(long_day):
+    config = load_config("custom", {"data.dir": str(long_day[0]), "data.wake_margin": "4"})
+    [night] = load_dataset(config.data, Preprocessing(0, 0, 4, "standard", 0, legacy_trimming=True)).nights
+    assert night[:].std() == pytest.approx(1 / np.sqrt(0.8 * 16 + 0.2), abs=0.01)
+    assert not Window(3, "last").cut(night, 1)[:2].any()

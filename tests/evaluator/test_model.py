@@ -1,9 +1,14 @@
+import dataclasses
+import itertools
+
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from sleepfc_jax import InputError, load_model
+from sleepfc_jax.data.simulator.cohort import simulate_night
+from sleepfc_jax.formats.model_file import read_model, write_model
 from sleepfc_jax.formats.recording import read_recording
 from tests.builders import channel, noise, probabilities, read_rows, sine, write_edf
 
@@ -66,3 +71,36 @@ def test_lights_bound_the_statistics(model, tmp_path, lights, minutes):
 def test_wrong_arguments_raise_our_error(model, signal, options, cause):
     with pytest.raises(InputError, match=cause):
         load_model(model).score(signal, **options)
+
+
+def altered(model, path, *, readout=(), provenance=()):
+    file = read_model(model)
+    changes = {"readout": file.readout | dict(readout), "provenance": file.provenance | dict(provenance)}
+    write_model(path, dataclasses.replace(file, **changes))
+    return path
+
+
+def test_the_order_of_averaged_models_changes_nothing(trained, tmp_path):
+    samples, _ = simulate_night(5, 0, 1, 100)
+    recording = write_edf(tmp_path / "a.edf", channel("C4-M1", samples.clip(-499, 499)), channel("O2-M1", noise(3600)))
+    sticky = {"start": [0] * 5, "transition": (9 * np.eye(5)).tolist(), "emission": np.eye(5).tolist()}
+    models = [
+        altered(
+            trained / f"fold_0{i}" / "model.npz",
+            tmp_path / f"{i}.npz",
+            readout={"decoder": sticky | {"run_length": length}},
+            provenance={"channels": [lead]},
+        )
+        for i, (length, lead) in enumerate([(2, "O2-M1"), (17, "C4-M1"), (0, "C4-M1")])
+    ]
+    first, *others = (load_model(*order).score(recording) for order in itertools.permutations(models))
+    assert first.channels == ["C4-M1"]
+    for night in others:
+        assert (night.stages, night.probabilities.tolist()) == (first.stages, first.probabilities.tolist())
+
+
+@pytest.mark.parametrize(("wake_margin", "warned"), [(60, True), (None, False)])
+def test_a_whole_day_gets_a_warning_from_a_model_that_was_scaled_over_nights(model, tmp_path, wake_margin, warned):
+    loaded = load_model(altered(model, tmp_path / "m.npz", provenance={"wake_margin": wake_margin}))
+    assert any("crop" in warning for warning in loaded.score(noise(15 * 3600), rate_hz=100).warnings) == warned
+    assert not any("crop" in warning for warning in loaded.score(noise(600), rate_hz=100).warnings)

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.builders import assert_refused, probabilities, read_rows
+from tests.builders import assert_refused, channel, noise, probabilities, read_rows, write_edf, write_night
 
 
 def test_a_users_study_trains_once_resumes_and_ends_in_a_table(sleepfc, tiny, trained, tmp_path):
@@ -41,10 +41,42 @@ def test_a_faulty_study_is_refused_before_any_run(sleepfc, tiny, tmp_path):
         ({"model.kernal": 5}, "model.kernel"),
         ({"seed": 1}, "folds or seed"),
         ({"heads": (7,), "model.kernel": 1}, "has 3"),
+        ({"data.drop_last": 5}, "'a' and 'b' differ in their data"),
+        ({"data.unit": "mV"}, "differ in their data"),
+        ({"window.labels": "neighbours", "window.epochs": 3}, "can't label"),
+        ({"train.init": "absent.npz"}, "absent.npz"),
     ):
         (tmp_path / "mine.py").write_text(f"VARIANTS = {{'a': {{}}, 'b': {variant}}}")
         assert_refused(sleepfc("study", tmp_path / "mine.py", *tiny, "--workdir", tmp_path / "out"), cause)
+    (tmp_path / "mine.py").write_text("VARIANTS = {'a': {}}\nFEATURES = {'Typo': 'encodre'}")
+    assert_refused(sleepfc("study", tmp_path / "mine.py", *tiny, "--workdir", tmp_path / "out"), "no module 'encodre'")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_study_over_leads_runs_a_few_folds_at_a_time(sleepfc, tiny, tmp_path):
+    for seed in range(5):
+        leads = (channel(name, noise(240, seed=2 * seed + i)) for i, name in enumerate(("C4-M1", "F4-M1")))
+        write_edf(write_night(tmp_path / "nights", str(seed), ["W", "N2"] * 4), *leads)
+    shutil.copy(tmp_path / "nights" / "0.edf", tmp_path / "nights" / "1.edf")
+    variants = {"central": {"data.channel": "C4-M1"}, "frontal": {"data.channel": "F4-M1"}}
+    variants["decoded"] = variants["frontal"] | {"decoder": "hmm"}
+    (tmp_path / "leads.py").write_text(f"VARIANTS = {variants}")
+    command = ["study", tmp_path / "leads.py", *tiny, f"--config.data.dir={tmp_path / 'nights'}"]
+    command += ["--config.train.phases=1", "--config.train.max_steps=10", "--workdir", tmp_path / "out"]
+
+    status, out, err = sleepfc(*command, "--folds=0,1,2,3")
+    assert (status, "incomplete" in out, err.count("validation loss")) == (0, True, 2 * 4)
+    assert [path.parent.name for path in sorted(tmp_path.glob("out/*/fold_03"))] == [
+        "01-central",
+        "02-frontal",
+        "03-decoded",
+    ]
+    assert not list(tmp_path.glob("out/*/fold_04"))
+
+    assert sleepfc(*command, "--folds=4")[0] == 0
+    assert [row["run"] for row in read_rows(tmp_path / "out" / "table.csv")] == list(variants)
+    for name in ("table.md", "comparison.json", "01-central/metrics.json", "01-central/report.html"):
+        assert "ifferent subjects have the same signal (1 = 0)" in (tmp_path / "out" / name).read_text()
 
 
 @pytest.mark.parametrize(

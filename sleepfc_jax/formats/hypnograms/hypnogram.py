@@ -13,6 +13,7 @@ from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages, W
 
 DAY_S = 86_400
+MODEL_LABELLED = "it is model-labelled: `sleepfc score` wrote it, and a scorer may not have corrected its stages"
 _LENGTH_TOLERANCE = 5
 
 Timing = Literal["position", "onset", "clock"]
@@ -34,6 +35,8 @@ class Hypnogram:
     start_time: dt.time | None = None
     """Where onsets count from, if the file says so itself, as EDF+ does."""
     warnings: tuple[str, ...] = ()
+    by_model: bool = False
+    """Whether `sleepfc score` wrote it."""
 
     @property
     def stages(self) -> Stages:

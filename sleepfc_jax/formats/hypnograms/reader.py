@@ -28,8 +28,7 @@ _EXPORT_AGAIN = "Export the hypnogram again."
 def read_hypnogram(path: Path, *, codes: str | None = None) -> Hypnogram:
     """`codes` says what numbers mean: `aasm`, `rk`, or a mapping such as `0=W,1=N1`."""
     hypnogram = _read(path, codes)
-    caution = ("it was written by `sleepfc score`, so its stages are a model's unless someone has corrected them",)
-    return dataclasses.replace(hypnogram, warnings=hypnogram.warnings + caution) if is_model_output(path) else hypnogram
+    return dataclasses.replace(hypnogram, by_model=True) if is_model_output(path) else hypnogram
 
 
 def _read(path: Path, codes: str | None) -> Hypnogram:

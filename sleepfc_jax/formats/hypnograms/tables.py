@@ -12,6 +12,7 @@ from sleepfc_jax.formats.hypnograms.entries import Entry, from_entries, from_lis
 from sleepfc_jax.formats.hypnograms.hypnogram import DAY_S, Hypnogram
 from sleepfc_jax.formats.hypnograms.names import as_code, named_stage
 from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number, unwrap_clocks
+from sleepfc_jax.formats.predictions import PROBABILITY_COLUMNS
 from sleepfc_jax.formats.table import Row
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
@@ -29,6 +30,12 @@ def from_table(path: Path, rows: list[Row], codes: str | None) -> Hypnogram:
             path, "Visbrain's format gives ends where others give onsets", "Save it with one stage an epoch."
         )
     layout = find_layout(path, rows)
+    # The probabilities give a model's table away, also after a spreadsheet has saved it in another form.
+    by_model = set(PROBABILITY_COLUMNS) <= set(layout.headings)
+    return dataclasses.replace(_from_layout(path, layout, codes), by_model=by_model)
+
+
+def _from_layout(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
     if "start" in layout.columns:
         return _by_time(path, layout, codes)
     if "epoch" in layout.columns:
