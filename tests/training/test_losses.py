@@ -4,7 +4,7 @@ from ml_collections import ConfigDict
 from numpy.testing import assert_allclose
 
 from sleepfc_jax.evaluator.readout import Readout
-from sleepfc_jax.training.losses import caftlf_weights, sleepfcn_weights, weighted_cross_entropy
+from sleepfc_jax.training.losses import caftlf_weights, sleepfcn_weights, tsanet_weights, weighted_cross_entropy
 
 # Two of the three levels prefer N1, but the sum of the logits prefers N2.
 LEVELS = np.log([[0.1, 0.4, 0.3, 0.1, 0.1], [0.1, 0.4, 0.3, 0.1, 0.1], [0.1, 0.1, 0.6, 0.1, 0.1]]).astype(np.float32)
@@ -45,3 +45,10 @@ def test_sleepfcns_eq_3_by_hand():
     weights = sleepfcn_weights(None, np.array([20, 10, 40, 20, 10]), None)
     assert_allclose(weights, np.tile([[1.25], [2.5], [0.625], [1.25], [2.5]], 5))
     assert_allclose(sleepfcn_weights(None, np.array([30, 0, 0, 10, 0]), None)[[0, 3], 0], [4 / 9, 4 / 3])
+
+
+def test_tsanets_eq_10_by_hand():
+    # The paper weighs W, N1, N2, N3 and REM by 0.3, 0.4, 0.3, 0.2 and 0.3, whatever the counts or the prediction.
+    weights = tsanet_weights(None, np.array([900, 1, 50, 7, 0]), None)
+    losses = weighted_cross_entropy(np.stack([LEVELS[:1]] * 5), np.arange(5), weights)
+    assert_allclose(losses, [0.690776, 0.366516, 0.361192, 0.460517, 0.690776], rtol=1e-5)

@@ -1,3 +1,4 @@
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -59,3 +60,48 @@ def test_unscored_epochs_count_for_nothing():
     early = np.arange(4) < 1
     parts = loss(np.where(early, batch.labels, -1)), loss(np.where(early, -1, batch.labels))
     assert float(loss(batch.labels)) == pytest.approx(float(parts[0] + 3 * parts[1]) / 4, rel=1e-5)
+
+
+class Probe(nn.Module):
+    """Keeps the first sample of each window that it is given, where a batch norm would keep its statistics."""
+
+    @nn.compact
+    def __call__(self, window, *, train):
+        self.variable("batch_stats", "seen", np.zeros, len(window), np.float32).value = window[:, 0, 0]
+        self.variable("batch_stats", "spread", np.zeros, (), np.float32).value = window.std((1, 2)).max()
+        return self.param("logits", nn.initializers.zeros, (5,)) * np.ones((len(window), 1, 1, 1), np.float32)
+
+
+def probed(windows, **train):
+    """A learner around the probe, its first state, and a batch in which every sample is 3 and every label is W."""
+    learner = Learner(load_config("custom:sleepfcn", {f"train.{name}": str(value) for name, value in train.items()}))
+    learner.module, signal = Probe(), np.full((windows, 1, 8), 3, np.float32)
+    state = learner.start(learner.module.init(jax.random.key(0), 0 * signal, train=False), np.ones((5, 5)), 0)
+    return jax.jit(lambda state: learner.step(state, Batch(signal, np.zeros((windows, 1), int), 0.1))), state
+
+
+def test_each_window_gets_one_gain_that_is_even_on_a_log_scale_and_one_sign():
+    step, state = probed(4000, random_gain=4, random_sign=True)
+    first = step(state)
+    factors = first.batch_stats["seen"] / 3
+    assert_allclose(np.quantile(np.abs(factors), [0, 0.25, 0.5, 0.75, 1]), [0.25, 0.5, 1, 2, 4], rtol=0.07)
+    assert [np.mean(factors[part] < 0) for part in (np.abs(factors) < 1, np.abs(factors) > 1)] == pytest.approx(
+        [0.5, 0.5], abs=0.04
+    )
+    assert first.batch_stats["spread"] < 1e-5
+    assert np.mean(step(first).batch_stats["seen"] == first.batch_stats["seen"]) < 0.01  # each step draws again
+
+
+def test_without_augmentation_the_signal_reaches_the_model_unchanged():
+    step, state = probed(4)
+    assert_array_equal(step(state).batch_stats["seen"], 3)
+
+
+@pytest.mark.parametrize(("steps_so_far", "rate"), [(0, 0.9), (20, 0.3), (5000, 0.01)])
+def test_the_moving_average_starts_short_and_settles_at_its_decay(steps_so_far, rate):
+    step, state = probed(4, average=0.99)
+    after = step(state.replace(step=np.int32(steps_so_far)))
+    # Adam's first step moves W's logit from 0 up to 0.1, and the others down. The statistic goes from 0 to 3.
+    assert_allclose(after.params["network"]["logits"], [0.1, -0.1, -0.1, -0.1, -0.1], rtol=1e-4)
+    assert_allclose(after.variables["params"]["logits"], rate * np.array([0.1, -0.1, -0.1, -0.1, -0.1]), rtol=1e-4)
+    assert_allclose(after.variables["batch_stats"]["seen"], 3 * rate, rtol=1e-4)
