@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sleepfc_jax.data.sources import Source, natural_order
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.hypnograms.names import label_key
 from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.formats.table import read_records
 
@@ -30,9 +31,13 @@ def choose_by_ahi(
         visit = min(visits, default=1)
         rows = [row for row, own in zip(rows, visits, strict=True) if own == visit]
         sources = [source for source in sources if _visit(source.recording.name) in (None, visit)]
-    index = {row["nsrrid"]: ahi for row in rows if (ahi := parse_number(row[column])) is not None}
-    present = {source.subject for source in sources} & index.keys()
-    members = sorted((each for each in present if (index[each] < _THRESHOLD) == (group == "low")), key=natural_order)
+    index = {label_key(row["nsrrid"]): ahi for row in rows if (ahi := parse_number(row[column])) is not None}
+    present = {source.subject for source in sources if label_key(source.subject) in index}
+    if not present:
+        cause = f"none of its rows has both a value of {column} and the nsrrid of a recording from the same visit"
+        raise InputError(table, cause, "Give the table of the visit that the recordings are from.")
+    low = {each for each in present if index[label_key(each)] < _THRESHOLD}
+    members = sorted(low if group == "low" else present - low, key=natural_order)
     if not members:
         raise InputError(table, f"none of the recordings' subjects has a {group} {column}", "Check data.ahi.group.")
     if len(members) < subjects:

@@ -150,7 +150,7 @@ def test_shhs_subjects_are_chosen_by_their_ahi(tmp_path, group, expected):
     ("table", "rows", "expected"),
     [
         ("shhs1-dataset-0.21.0.csv", ["nsrrid,ahi_a0h3a", "200001,1"], "shhs1-200001"),
-        ("shhs2-dataset-0.21.0.csv", ["nsrrid,ahi_a0h3a", "200001,1"], "shhs2-200001"),
+        ("shhs2-dataset-0.21.0.csv", ["nsrrid,ahi_a0h3a", "200001.0,1"], "shhs2-200001"),
         ("both.csv", ["nsrrid,visitnumber,ahi_a0h3a", "200001,1,1", "200001,2,30"], "shhs1-200001"),
     ],
 )
