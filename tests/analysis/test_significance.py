@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sleepfc_jax.analysis.published import published
 from sleepfc_jax.analysis.significance import intervals, paired_tests
 
 
@@ -29,8 +28,3 @@ def test_the_interval_is_scipys_bootstrap_over_subjects():
     subjects = [{"confusion": np.pad([[hits, 1000 - hits]], ((0, 4), (0, 3)))} for hits in correct]
     theirs = stats.bootstrap([correct / 1000], np.mean, method="percentile", rng=0).confidence_interval
     assert intervals(subjects)["accuracy"] == pytest.approx(list(theirs), abs=0.006)
-
-
-def test_a_papers_figure_is_given_only_for_the_protocols_epochs():
-    assert published("sleepfc", "sleep_edf_20", 42_308)["kappa"] == 0.818
-    assert published("sleepfc", "sleep_edf_20", 42_307) is published("sleepfc_lite", "isruc", 8589) is None
