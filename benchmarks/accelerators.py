@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from absent_devices import describe, fetch_plugins, run_offline
 from measuring import argument_parser, note, print_figures
 
-from sleepfc_jax.progress import usable_cores
+from sleepfc_jax.parallel import usable_cores
 
 CASES = {
     "tpu_float32": ("tpu", "sleepfc", "float32"),

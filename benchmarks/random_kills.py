@@ -11,7 +11,7 @@ from pathlib import Path
 
 from measuring import argument_parser, note, print_figures
 
-from sleepfc_jax.data.simulator.cohort import write_cohort
+from sleepfc_jax.simulator.cohort import write_cohort
 
 _CONFIG = Path(__file__).parents[1] / "tests" / "tiny_config.py"
 

@@ -14,7 +14,7 @@ from measuring import argument_parser, note, print_figures, run_python
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.data.dataset import load_dataset
 from sleepfc_jax.data.preprocessing import Preprocessing
-from sleepfc_jax.data.simulator.cohort import write_cohort
+from sleepfc_jax.simulator.cohort import write_cohort
 
 _DISTINCT = 4
 """Nights are links to so many simulated ones. The cache keeps each apart, so the work is that of distinct nights."""

@@ -13,8 +13,8 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.version import __version__
 
 if TYPE_CHECKING:
-    from sleepfc_jax.evaluator.model import Model, load_model
-    from sleepfc_jax.evaluator.scored_night import ScoredNight
+    from sleepfc_jax.scoring.model import Model, load_model
+    from sleepfc_jax.scoring.scored_night import ScoredNight
     from sleepfc_jax.stages import STAGES
 
 __all__ = ["STAGES", "InputError", "Model", "ScoredNight", "__version__", "load_model"]
@@ -22,9 +22,9 @@ __all__ = ["STAGES", "InputError", "Model", "ScoredNight", "__version__", "load_
 # Imported on first use, so that `sleepfc --help` waits for nothing.
 _LAZY = {
     "STAGES": "stages",
-    "Model": "evaluator.model",
-    "load_model": "evaluator.model",
-    "ScoredNight": "evaluator.scored_night",
+    "Model": "scoring.model",
+    "load_model": "scoring.model",
+    "ScoredNight": "scoring.scored_night",
 }
 
 

@@ -22,7 +22,7 @@ import pytest
 from hypothesis import settings
 
 from sleepfc_jax.cli.main import main
-from sleepfc_jax.data.simulator.cohort import write_cohort
+from sleepfc_jax.simulator.cohort import write_cohort
 from tests.builders import REAL_DATA, TINY
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)

@@ -20,16 +20,16 @@ def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.cli.tables import print_metrics
     from sleepfc_jax.config.loading import load_config
     from sleepfc_jax.data.dataset import load_dataset
-    from sleepfc_jax.evaluator.evaluation import cautions, evaluate
-    from sleepfc_jax.evaluator.network import Network
     from sleepfc_jax.formats.model_file import locate_model
     from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
     from sleepfc_jax.report.results import write_results
+    from sleepfc_jax.scoring.evaluation import cautions, evaluate
+    from sleepfc_jax.scoring.trained_network import TrainedNetwork
 
     out = RunFolder(args.out)
     if out.config.exists() or FoldFolder(out.path).read_history():
         raise InputError(args.out, "it holds a run, whose results would be lost", "Give --out a new folder.")
-    network = Network(locate_model(args.model))
+    network = TrainedNetwork(locate_model(args.model))
     dataset = load_dataset(load_config(args.config, args.overrides).data, network.preprocessing)
     facts = {"Model": args.model, "Data": dataset.location, "Fingerprint of the data": dataset.fingerprint}
     notices = cautions(network, dataset)

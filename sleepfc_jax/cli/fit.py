@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", f"{run_name(args.config)}-fit")
 
-    from sleepfc_jax.cli.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.interrupts import saving_on_interrupt
     from sleepfc_jax.training.run import plan_fit
 
     plan = plan_fit(config, workdir)

@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     if bool(args.file) == bool(args.config):
         raise InputError("sleepfc inspect", "it takes either a file or --config", "Give one of the two.")
     if args.file:
-        from sleepfc_jax.formats.description import describe_file
+        from sleepfc_jax.cli.description import describe_file
         from sleepfc_jax.formats.model_file import locate_model
 
         description = describe_file(locate_model(args.file), codes=args.codes)
@@ -44,8 +44,8 @@ def _describe_dataset(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _print(description: dict[str, Any], indent: str = "") -> None:
-    from sleepfc_jax.cli.console import printable
     from sleepfc_jax.cli.tables import print_table
+    from sleepfc_jax.console import printable
     from sleepfc_jax.errors import listing
 
     for name, value in description.items():

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if overrides and not getattr(args, "config", None):
         parser.error(f"--config.{next(iter(overrides))} needs --config")
 
-    from sleepfc_jax.cli.console import reporting
+    from sleepfc_jax.console import reporting
 
     with reporting():
         try:

@@ -37,13 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.cli.console import printable
+    from sleepfc_jax.console import printable
     from sleepfc_jax.data.sources import recordings_among
-    from sleepfc_jax.evaluator.model import load_model
     from sleepfc_jax.formats.night_outputs import OutputFolder
     from sleepfc_jax.progress import track
     from sleepfc_jax.report.night_files import WRITERS, summary_row, write_summary
     from sleepfc_jax.report.wording import night_text
+    from sleepfc_jax.scoring.model import load_model
 
     _check_flags(args)
     recordings = recordings_among(args.recordings)
@@ -81,9 +81,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_flags(args: argparse.Namespace) -> None:
     """Once, so that a batch doesn't repeat the same message for each file."""
-    from sleepfc_jax.evaluator.lights import parse_moment
     from sleepfc_jax.formats.hypnograms.names import parse_codes
     from sleepfc_jax.formats.units import check_unit
+    from sleepfc_jax.scoring.lights import parse_moment
 
     check_unit(args.unit)
     if args.codes:

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.data.simulator.cohort import write_cohort
+    from sleepfc_jax.simulator.cohort import write_cohort
 
     write_cohort(args.folder, subjects=args.subjects, hours=args.hours, seed=args.seed, layout=args.layout)
     print(f"Wrote {args.subjects} simulated nights of {args.hours:g} hours to {args.folder}")

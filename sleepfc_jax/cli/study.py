@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> int:
         print_table(["Run", "Changes", "State", "Folder"], rows)
         return 0
 
-    from sleepfc_jax.cli.interrupts import saving_on_interrupt
     from sleepfc_jax.studies.running import plan_study, run_study
+    from sleepfc_jax.training.interrupts import saving_on_interrupt
     from sleepfc_jax.training.runtime import split_cpu
 
     split_cpu(study.runs[0].config)

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sleepfc_jax.cli.console import printable
+from sleepfc_jax.console import printable
 from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, figure_text, other_figures
 from sleepfc_jax.stages import STAGES
 
@@ -37,9 +37,9 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
 
 
 def publish_comparison(runs: Mapping[str, Path], title: str, out: Path) -> None:
-    from sleepfc_jax.analysis.comparison import compare_runs
     from sleepfc_jax.formats.run_folder import RunFolder
     from sleepfc_jax.report.comparison import summary_table, write_comparison
+    from sleepfc_jax.studies.comparing import compare_runs
 
     comparison = compare_runs({name: RunFolder(path) for name, path in runs.items()})
     write_comparison(out, title, comparison)

@@ -20,9 +20,9 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", run_name(args.config))
 
-    from sleepfc_jax.cli.interrupts import saving_on_interrupt
     from sleepfc_jax.cli.tables import print_metrics
-    from sleepfc_jax.report.results import pool_folds
+    from sleepfc_jax.training.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.pooling import pool_folds
     from sleepfc_jax.training.run import plan_cross_validation
     from sleepfc_jax.training.runtime import split_cpu
 

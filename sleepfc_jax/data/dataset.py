@@ -18,10 +18,10 @@ from sleepfc_jax.data.flaws import find_flaws
 from sleepfc_jax.data.layouts import find_sources
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.data.preprocessing import Preprocessing
-from sleepfc_jax.data.simulator.cohort import cached_cohort
 from sleepfc_jax.data.sources import natural_order
 from sleepfc_jax.errors import listing
-from sleepfc_jax.progress import in_parallel
+from sleepfc_jax.parallel import in_parallel
+from sleepfc_jax.simulator.cohort import cached_cohort
 from sleepfc_jax.stages import STAGES, count_stages
 
 log = logging.getLogger(__name__)

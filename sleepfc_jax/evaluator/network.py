@@ -2,7 +2,6 @@
 
 import pkgutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,16 +12,13 @@ from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.windows import Epochs, Window
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.layers import Array, Scope
-from sleepfc_jax.evaluator.provenance import Provenance
 from sleepfc_jax.evaluator.readout import Readout
-from sleepfc_jax.formats.model_file import REMEDY, STARTER, read_model
-from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.progress import in_parallel
-from sleepfc_jax.stages import EPOCH_S, STAGES
+from sleepfc_jax.formats.model_file import REMEDY, read_model
+from sleepfc_jax.parallel import in_parallel
+from sleepfc_jax.stages import STAGES
 
 _EPOCHS_A_BATCH = 120
 """Enough to hide Python's overhead. A model that reads many epochs for each label is large, and takes fewer."""
-_LONGEST_NIGHT_H = 14
 _MISMATCHES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
@@ -39,27 +35,9 @@ class Network:
             self.window = Window(**self.file.window)
             self.preprocessing = Preprocessing(**self.file.preprocessing)
             self.readout = Readout.restore(self.file.readout)
-            self.provenance = Provenance.of(self.file.provenance)
             check_fields(self.name, self.file.settings)
         except _MISMATCHES as error:
             raise self._mismatch(error) from error
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """For a night's outputs, which should name no other people and no folders."""
-        file = "starter" if self.path == STARTER else f"{self.path.absolute().parent.name}/{self.path.name}"
-        return {"file": file, "name": self.name, "trained_on_simulated_only": self.provenance.simulated}
-
-    def length_warning(self, recording: Recording) -> list[str]:
-        """Without labels a recording can't be trimmed, and hours of daytime then change its scale."""
-        hours, settings = recording.epochs * EPOCH_S / 3600, self.preprocessing
-        scaled_over_sleep = self.provenance.trimmed and settings.scaling != "none" and not settings.legacy_trimming
-        if not scaled_over_sleep or hours <= _LONGEST_NIGHT_H:
-            return []
-        return [
-            f"the recording lasts {hours:.0f} hours, but the model was trained on nights scaled over the sleep period; "
-            "for reliable stages, crop the recording to the night"
-        ]
 
     def logits(self, night: Epochs) -> Array:
         """(epochs, heads, stages)"""

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.signal import welch
 
-from sleepfc_jax.evaluator.scored_night import ScoredNight
+from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.hypnograms.hypnogram import seconds_of_day
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels
 from sleepfc_jax.report.wording import time_text
@@ -16,7 +16,7 @@ from sleepfc_jax.stages import RATE_HZ, STAGES, runs, stage_codes
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 
 
-def night_figure(night: ScoredNight, review: list[slice]) -> Figure:
+def night_figure(night: StagedNight, review: list[slice]) -> Figure:
     background, edges = night.background, epoch_edges(len(night.stages))
     traces = {"Model": stage_codes(night.stages)} | (
         {} if background.reference is None else {"Scorer": background.reference}
@@ -44,7 +44,7 @@ def night_figure(night: ScoredNight, review: list[slice]) -> Figure:
     return figure
 
 
-def _draw_spectrogram(axes: Axes, night: ScoredNight) -> None:
+def _draw_spectrogram(axes: Axes, night: StagedNight) -> None:
     epochs = night.background.epochs
     spectra = [welch(epochs[i : i + 500], RATE_HZ, nperseg=4 * RATE_HZ) for i in range(0, len(epochs), 500)]
     shown = (spectra[0][0] >= 0.5) & (spectra[0][0] <= 30)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sleepfc_jax.evaluator.scored_night import ScoredNight
+from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.atomic import write_json
 from sleepfc_jax.formats.csv_file import write_csv
 from sleepfc_jax.formats.edf import Annotation
@@ -17,7 +17,7 @@ _UNKNOWN_DATE = dt.date(1985, 1, 1)
 """What EDF+ has for one."""
 
 
-def _write_csv(path: Path, night: ScoredNight, _: Path) -> None:
+def _write_csv(path: Path, night: StagedNight, _: Path) -> None:
     def numbers(stage: str, *values: float) -> Sequence[float | None]:
         return [None] * len(values) if stage == "?" else values
 
@@ -32,7 +32,7 @@ def _write_csv(path: Path, night: ScoredNight, _: Path) -> None:
     )
 
 
-def _write_json(path: Path, night: ScoredNight, source: Path) -> None:
+def _write_json(path: Path, night: StagedNight, source: Path) -> None:
     background = night.background
     content = {
         "format": NIGHT_FORMAT,
@@ -55,7 +55,7 @@ def _write_json(path: Path, night: ScoredNight, source: Path) -> None:
     write_json(path, content | ({"agreement": agreement} if (agreement := night.agreement) else {}))
 
 
-def _write_edf(path: Path, night: ScoredNight, _: Path) -> None:
+def _write_edf(path: Path, night: StagedNight, _: Path) -> None:
     from sleepfc_jax.formats.edf_writer import write_annotations
 
     names = dict(zip((*STAGES, "?"), ("W", "N1", "N2", "N3", "R", "?"), strict=True))  # EDF+'s standard texts
@@ -68,7 +68,7 @@ def _write_edf(path: Path, night: ScoredNight, _: Path) -> None:
     write_annotations(path, bouts, start=start, equipment=SCORER)
 
 
-def _write_html(path: Path, night: ScoredNight, source: Path) -> None:
+def _write_html(path: Path, night: StagedNight, source: Path) -> None:
     from sleepfc_jax.report.night_report import (
         write_night_report,
     )  # matplotlib takes longer to load than a night to score
@@ -76,7 +76,7 @@ def _write_html(path: Path, night: ScoredNight, source: Path) -> None:
     write_night_report(path, night, source.name)
 
 
-WRITERS: dict[str, Callable[[Path, ScoredNight, Path], None]] = {
+WRITERS: dict[str, Callable[[Path, StagedNight, Path], None]] = {
     "csv": _write_csv,
     "json": _write_json,
     "edf": _write_edf,
@@ -84,7 +84,7 @@ WRITERS: dict[str, Callable[[Path, ScoredNight, Path], None]] = {
 }
 
 
-def summary_row(night: ScoredNight) -> dict[str, Any]:
+def summary_row(night: StagedNight) -> dict[str, Any]:
     agreement = night.agreement or {}
     compared = {name: agreement[name] for name in ("accuracy", "kappa") if agreement}
     facts = {"channel": ", ".join(night.channels), "epochs": len(night.stages), "simulated": night.background.simulated}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sleepfc_jax.analysis.review import least_certain
-from sleepfc_jax.evaluator.scored_night import ScoredNight
+from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.report.night_figure import night_figure
 from sleepfc_jax.report.page import write_page
 from sleepfc_jax.report.wording import statistic_text, time_text
@@ -26,7 +26,7 @@ _LABELS = {
 }
 
 
-def write_night_report(path: Path, night: ScoredNight, name: str) -> None:
+def write_night_report(path: Path, night: StagedNight, name: str) -> None:
     background, in_bed, agreement = night.background, night.background.in_bed, night.agreement
     clock = partial(time_text, start=background.start_time)
     review = least_certain(night.confidence)

@@ -4,44 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sleepfc_jax.analysis.pooling import run_metrics
-from sleepfc_jax.analysis.published import published
-from sleepfc_jax.config.fields import restore
 from sleepfc_jax.formats.atomic import write_json
-from sleepfc_jax.formats.predictions import Predictions, read_predictions, write_predictions
+from sleepfc_jax.formats.predictions import Predictions, write_predictions
 from sleepfc_jax.formats.run_folder import RunFolder, Validation
 from sleepfc_jax.report.run_report import write_run_report
-from sleepfc_jax.training.schedule import Schedule
-
-
-def pool_folds(run: RunFolder) -> dict[str, Any] | None:
-    """Writes the results and returns the metrics, but only once every fold has finished."""
-    folds = run.folds()
-    if not all(fold.finished for fold in folds):
-        return None
-    record = run.read_record()
-    config, dataset = record["config"], record["dataset"]
-    facts = {
-        "Data": config["data"]["dir"] or "the simulated cohort",
-        "Lead": ", ".join(sorted({night["channel"] for night in dataset["nights"]})),
-        "Fingerprint of the data": dataset["fingerprint"],
-        "Folds and seed": f"{len(folds)} folds by subject, seed {config['seed']}",
-        "Devices": ", ".join(record["devices"]),
-        "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
-    }
-    if cap := config["train"]["max_steps"]:
-        facts["Cap on each phase"] = f"{cap:,} steps"
-    first_phase = Schedule.of(restore(config).train, phase=1)
-    return write_results(
-        run,
-        [night for fold in folds for night in read_predictions(fold.predictions)],
-        title=f"Cross-validation of {config['model']['name']}",
-        facts=facts,
-        simulated=dataset["simulated"],
-        decoded=config["decoder"] != "none",
-        warnings=dataset.get("warnings", []),
-        paper=published(record),
-        curves=[_curve(fold.read_history(), first_phase) for fold in folds],
-    )
 
 
 def write_results(
@@ -63,10 +29,3 @@ def write_results(
     write_json(run.metrics, metrics)
     write_run_report(run.report, title=title, facts=facts, metrics=metrics, nights=nights, curves=curves)
     return metrics
-
-
-def _curve(history: Sequence[Validation], first_phase: Schedule) -> list[Validation]:
-    """The history on one axis of steps. Phase 2 starts at the state that the schedule chose from phase 1."""
-    first = [row for row in history if row.phase == 1]
-    branch = first_phase.best(first).step if first else 0
-    return [row._replace(step=branch + row.step) if row.phase == 2 else row for row in history]

@@ -9,14 +9,14 @@ from collections.abc import Mapping, Sequence
 import filelock
 from ml_collections import ConfigDict
 
-from sleepfc_jax.analysis.comparison import comparable
 from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
-from sleepfc_jax.report.results import pool_folds
+from sleepfc_jax.studies.comparing import comparable
 from sleepfc_jax.studies.definition import Run, Study
 from sleepfc_jax.training.hosts import ALONE, Host
 from sleepfc_jax.training.intermediates import check_modules
+from sleepfc_jax.training.pooling import pool_folds
 from sleepfc_jax.training.record import as_in_version_1, is_from_version_1
 from sleepfc_jax.training.run import Plan, dataset_for, plan_cross_validation
 from sleepfc_jax.training.sweep import FoldFailedError

@@ -10,9 +10,9 @@ from scipy.optimize import minimize_scalar
 
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.data.windows import Floats, Window
-from sleepfc_jax.evaluator.decoding import fit_crf, fit_hmm
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.stages import Stages
+from sleepfc_jax.training.decoder_fitting import fit_crf, fit_hmm
 from sleepfc_jax.training.validation import cross_entropy, scored_epochs
 
 _TEMPERATURES = (0.5, 20)

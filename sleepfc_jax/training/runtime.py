@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.models.kernels import library
-from sleepfc_jax.progress import usable_cores
+from sleepfc_jax.parallel import usable_cores
 
 _MOST_CPU_DEVICES = 8
 _FEWEST_THREADS = 4

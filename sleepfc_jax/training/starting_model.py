@@ -10,14 +10,14 @@ from flax.traverse_util import unflatten_dict
 
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.formats.model_file import locate_model
+from sleepfc_jax.scoring.trained_network import TrainedNetwork
 from sleepfc_jax.training.step import Learner, Variables
 
 
 class StartingModel:
     def __init__(self, name: str, learner: Learner) -> None:
-        self._network = Network(locate_model(name))
+        self._network = TrainedNetwork(locate_model(name))
         self.variables: Variables = {"batch_stats": {}} | unflatten_dict(self._network.file.arrays, sep="/")
         if jax.tree.map(np.shape, self.variables) != jax.tree.map(np.shape, learner.blank_state.variables):
             raise InputError(name, "its parameters don't fit the config's model", "Leave out the --config.model flags.")

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from scipy.special import logsumexp
 
-from sleepfc_jax.evaluator.decoding import Chain, fit_crf, fit_hmm, log_likelihood
+from sleepfc_jax.evaluator.decoding import Chain
+from sleepfc_jax.training.decoder_fitting import fit_crf, fit_hmm, log_likelihood
 
 
 def chain_of(weights):

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from sleepfc_jax.cli.description import describe_file
 from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.description import describe_file
 from sleepfc_jax.formats.edf import read_annotations, read_signal
 from sleepfc_jax.formats.edf_header import read_header
 from sleepfc_jax.formats.recording import read_recording

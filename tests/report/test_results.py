@@ -11,6 +11,7 @@ from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.formats.run_folder import RunFolder, Validation
 from sleepfc_jax.report import results, run_report
+from sleepfc_jax.training.pooling import pool_folds
 
 
 @pytest.fixture
@@ -51,13 +52,13 @@ def test_the_papers_figures_need_its_model_epochs_lead_and_folds(
 ):
     monkeypatch.setattr(results, "write_run_report", lambda *args, **options: None)  # drawing is slow
     relabel(run, spec, overrides, lead, epochs)
-    assert results.pool_folds(run).get("paper", {}).get("kappa") == kappa
+    assert pool_folds(run).get("paper", {}).get("kappa") == kappa
 
 
 def test_the_report_shows_the_papers_figures_and_the_decoders_effect(run):
     assert "decoder" not in run.report.read_text()
     relabel(run, "sleep_edf_20:tsanet", {}, "EEG Fpz-Cz", 42_308)
-    results.pool_folds(run)
+    pool_folds(run)
     for phrase in ("own figures (Fu et al.", "Epochs that the decoder changed", "Transitions after the decoder"):
         assert phrase in run.report.read_text()
 
@@ -84,7 +85,7 @@ def test_phase_twos_curve_starts_at_the_state_that_phase_one_kept(run, monkeypat
     relabel(run, "custom", {"train.phase1.monitor": monitor}, "C4-M1", 600)
     rows = [(1, 10, 1, 0.5, 0.6), (1, 20, 1, 0.7, 0.8), (1, 30, 1, 0.9, 0.7), (2, 0, None, 1, 0.8), (2, 10, 1, 1, 0.8)]
     run.fold(0).write_history([Validation(*row) for row in rows])
-    results.pool_folds(run)
+    pool_folds(run)
     assert list(drawn["curves"].axes[1].lines[1].get_xdata()) == steps
 
 

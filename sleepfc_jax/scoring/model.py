@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from sleepfc_jax.analysis.staged_night import Background
 from sleepfc_jax.data.preprocessing import Prepared, preprocess
 from sleepfc_jax.data.quality import UNUSABLE
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.decoding import mean_chain
 from sleepfc_jax.evaluator.layers import Array
-from sleepfc_jax.evaluator.lights import Moment, in_bed
-from sleepfc_jax.evaluator.network import Network
-from sleepfc_jax.evaluator.provenance import lead_warning, seen_warning
-from sleepfc_jax.evaluator.scored_night import Background, ScoredNight
-from sleepfc_jax.evaluator.signals import read_lead
 from sleepfc_jax.formats.hypnograms.hypnogram import MODEL_LABELLED
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.model_file import locate_model
 from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.scoring.lead import read_lead
+from sleepfc_jax.scoring.lights import Moment, in_bed
+from sleepfc_jax.scoring.provenance import lead_warning, seen_warning
+from sleepfc_jax.scoring.scored_night import ScoredNight
+from sleepfc_jax.scoring.trained_network import TrainedNetwork
 from sleepfc_jax.stages import UNSCORED, stage_names
 
 PathLike = str | os.PathLike[str]
@@ -31,7 +32,7 @@ Vote = tuple[Array, Prepared]
 class Model:
     """One exported model, or several whose probabilities are averaged. `load_model` makes one."""
 
-    def __init__(self, networks: Sequence[Network]) -> None:
+    def __init__(self, networks: Sequence[TrainedNetwork]) -> None:
         self._networks = networks
 
     def score(
@@ -99,7 +100,7 @@ def load_model(path: PathLike = "starter", *more: PathLike) -> Model:
     The default is the starter model, which has never seen a real night in training.
     """
     _require_text(load_model=[path, *more])
-    return Model([Network(file) for each in (path, *more) for file in _model_files(locate_model(each))])
+    return Model([TrainedNetwork(file) for each in (path, *more) for file in _model_files(locate_model(each))])
 
 
 def _require_text(**arguments: Sequence[object]) -> None:

@@ -7,7 +7,7 @@ of subjects 0 to 19 stand for the young, and the other 114 for the old.
 import numpy as np
 from numpy.random import Generator
 
-from sleepfc_jax.data.simulator.person import Person
+from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, Stages, W
 
 # Young, then old. Rows and columns run W, N1, N2, N3, REM.

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.simulator.person import Person
-from sleepfc_jax.data.simulator.state import Series, State
+from sleepfc_jax.simulator.person import Person
+from sleepfc_jax.simulator.state import Series, State
 from sleepfc_jax.stages import W
 
 _BACKGROUND_AT_10_HZ = (1.7, 1.75, 2.15, 2.4, 1.4)  # µV²/Hz

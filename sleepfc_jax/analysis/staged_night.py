@@ -1,4 +1,4 @@
-"""The result of scoring one night."""
+"""A night's stages and probabilities, and the results that follow from them."""
 
 import datetime as dt
 from dataclasses import dataclass, field
@@ -26,7 +26,9 @@ class Background:
 
 
 @dataclass(frozen=True, eq=False)
-class ScoredNight:
+class StagedNight:
+    """The data of a scored night. `ScoredNight` adds the methods that draw it and save it."""
+
     stages: list[str] = field(repr=False)
     """One per whole 30 s epoch: W, N1, N2, N3, REM, or ? where there was no signal."""
     probabilities: NDArray[np.float32] = field(repr=False)

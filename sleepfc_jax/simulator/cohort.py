@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepfc_jax.data.simulator.amplifier import record
-from sleepfc_jax.data.simulator.hypnogram import simulate_stages
-from sleepfc_jax.data.simulator.person import Person
-from sleepfc_jax.data.simulator.rhythms import ongoing_eeg
-from sleepfc_jax.data.simulator.state import State
-from sleepfc_jax.data.simulator.waves import Wave, add_waves
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.atomic import write_text
 from sleepfc_jax.formats.edf import Annotation
 from sleepfc_jax.formats.edf_header import SIMULATOR
 from sleepfc_jax.formats.edf_writer import write_annotations, write_signals
-from sleepfc_jax.progress import in_parallel
+from sleepfc_jax.parallel import in_parallel
+from sleepfc_jax.simulator.amplifier import record
+from sleepfc_jax.simulator.hypnogram import simulate_stages
+from sleepfc_jax.simulator.person import Person
+from sleepfc_jax.simulator.rhythms import ongoing_eeg
+from sleepfc_jax.simulator.state import State
+from sleepfc_jax.simulator.waves import Wave, add_waves
 from sleepfc_jax.stages import EPOCH_S, Stages, runs, stage_names
 
 _START = dt.datetime(2000, 1, 1, 23)

@@ -5,7 +5,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from sleepfc_jax.data.simulator.person import Person
+from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, Stages, W, runs
 
 Series = NDArray[np.float64]

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal as dsp
 
-from sleepfc_jax.data.simulator.state import State
-from sleepfc_jax.data.simulator.waves import Wave
+from sleepfc_jax.simulator.state import State
+from sleepfc_jax.simulator.waves import Wave
 
 
 def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
