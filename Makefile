@@ -5,7 +5,7 @@ KERNELS := $(wildcard sleepfc_jax/models/kernels/*.cc)
 CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wordlist 2,$(words $(KERNELS)),$(KERNELS))) \
 	-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
-.PHONY: demo test
+.PHONY: demo test test-oldest
 
 demo: .venv/.installed
 	$(BIN)/python launch/train.py --config configs/demo.py --workdir runs/demo
@@ -18,6 +18,13 @@ test: .venv/.installed-dev
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/kernels/*.h)
 	$(BIN)/clang-tidy --quiet $(firstword $(KERNELS)) -- $(CLANG_FLAGS)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The tests alone, with each dependency at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^install_requires/,/^$$/s/>=\([0-9]\)/==\1/p' setup.cfg > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
+	.venv-oldest/bin/pytest --numprocesses 2 --dist loadfile
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -7,11 +7,19 @@ permissions:
 
 jobs:
   test:
+    name: ${{ matrix.stack }} dependencies, Python ${{ matrix.python }}
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { stack: oldest, python: "3.11", target: test-oldest }
+          - { stack: newest, python: "3.11", target: test }
+          - { stack: newest, python: "3.13", target: test }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
-      - run: make test
+          python-version: ${{ matrix.python }}
+      - run: make ${{ matrix.target }}

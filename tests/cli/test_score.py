@@ -5,7 +5,6 @@ import sys
 
 import mne
 import numpy as np
-import pyedflib
 import pytest
 from sklearn.metrics import cohen_kappa_score
 
@@ -31,14 +30,16 @@ def test_the_five_outputs_agree_with_each_other(score, sleepfc, cohort, tmp_path
     [summary] = read_rows(folder / "summary.csv")
     assert float(summary["total_sleep_min"]) == record["statistics"]["total_sleep_min"] == (120 - stages.count("W")) / 2
 
+    for name in ("sim-002.csv", "sim-002-hypnogram.edf"):
+        read_back = json.loads(sleepfc("inspect", folder / name, "--json")[1])
+        assert (read_back["stages"], "a model's" in read_back["warnings"][0]) == (stages, True)
+
+    pyedflib = pytest.importorskip("pyedflib")
     expected = [f"Sleep stage {stage.replace('REM', 'R')}" for stage in stages]
     by_mne = mne.read_annotations(folder / "sim-002-hypnogram.edf")
     with pyedflib.EdfReader(str(folder / "sim-002-hypnogram.edf")) as file:
         for _, durations, texts in (file.readAnnotations(), (by_mne.onset, by_mne.duration, by_mne.description)):
             assert np.repeat(texts, (durations / 30).astype(int)).tolist() == expected
-    for name in ("sim-002.csv", "sim-002-hypnogram.edf"):
-        read_back = json.loads(sleepfc("inspect", folder / name, "--json")[1])
-        assert (read_back["stages"], "a model's" in read_back["warnings"][0]) == (stages, True)
 
 
 def test_no_output_carries_the_patient_and_names_stay_text(score, tmp_path):

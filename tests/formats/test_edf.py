@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import edfio
 import numpy as np
-import pyedflib
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -118,6 +117,7 @@ def test_what_cannot_be_read_says_why(tmp_path, make, cause):
     ),
 )
 def test_what_pyedflib_writes_reads_back(tmp_path_factory, rates, limit, bdf, notes):
+    pyedflib = pytest.importorskip("pyedflib")
     path, top = tmp_path_factory.getbasetemp() / "written.edf", 2 ** (23 if bdf else 15)
     signals = [np.random.default_rng(0).uniform(-limit, 2 * limit, int(10 * rate)) for rate in rates]
     scale = {"physical_min": -limit, "physical_max": 2 * limit, "digital_min": -top, "digital_max": top - 1}
