@@ -43,7 +43,7 @@ def compile_case(case: str, overrides: dict[str, str]) -> dict[str, float]:
     kind, model, precision = CASES[case]
     config = load_config(f"custom:{model}", {"precision": precision} | overrides)
     placement = FoldPerDevice((describe(kind),), config.deterministic)
-    return compiled_figures(Engine(Learner(config), placement, config.train.batch_size).lower_steps(), kind)
+    return compiled_figures(Engine(Learner.of(config), placement, config.train.batch_size).lower_steps(), kind)
 
 
 def main() -> None:

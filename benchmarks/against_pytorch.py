@@ -71,7 +71,7 @@ def useful_flops() -> float:
         return float(total)
 
     attention.LONG = np.inf  # the batched path has no loops, whose bodies would be counted once
-    learner, signal = Learner(default_config("sleepfc")), np.zeros((BATCH, 10, 3000))
+    learner, signal = Learner.of(default_config("sleepfc")), np.zeros((BATCH, 10, 3000))
     with platform.tracing_for(platform.PLAIN):
         return 3 * count(jax.make_jaxpr(learner.logits)(learner.blank_state.variables, signal).jaxpr)
 

@@ -26,7 +26,7 @@ def training_step(config: Any, night: np.ndarray, steps: int) -> tuple[Any, Any,
     from sleepfc_jax.training.engine import Engine, Train
     from sleepfc_jax.training.step import Batch, Learner
 
-    learner, size = Learner(config), config.train.batch_size
+    learner, size = Learner.of(config), config.train.batch_size
     engine = Engine(learner, FoldPerDevice(tuple(jax.local_devices()[:1])), size)
     state = learner.start(learner.init(0), np.ones((5, 5)), 0)
     signal = np.stack([learner.window.cut(night, len(night) - i % len(night)) for i in range(size)])

@@ -38,7 +38,7 @@ def ours(precision: str, variables: dict, batch: Batch, weights: np.ndarray) -> 
     config = default_config("sleepfc")
     config.precision = precision
     with jax.enable_x64(precision == "float64"):
-        learner = Learner(config)
+        learner = Learner.of(config)
         state = learner.start(jax.tree.map(lambda x: np.asarray(x, precision), variables), weights, 0)
         (loss, _), grads = jax.jit(jax.value_and_grad(learner.loss, has_aux=True))(state.params, state, batch)
         logits = jax.jit(learner.logits)(state.variables, batch.signal)[:, 0]
@@ -59,7 +59,7 @@ def theirs(dtype: torch.dtype, variables: dict, batch: Batch, weights: np.ndarra
 
 def errors() -> dict[str, float]:
     """Relative errors against the twin in float64. For gradients, that of the worst parameter."""
-    rng, learner = np.random.default_rng(0), Learner(default_config("sleepfc"))
+    rng, learner = np.random.default_rng(0), Learner.of(default_config("sleepfc"))
     # Biases start at 0 and scales at 1, where a mix-up between them could hide.
     variables = jax.tree.map(lambda x: x + np.float32(rng.uniform(0, 0.1, x.shape) * (x.ndim < 2)), learner.init(0))
     signal = (rng.normal(size=(3, 10, 3000)) * [[[10]], [[30]], [[60]]]).astype(np.float32)

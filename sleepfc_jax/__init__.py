@@ -1,34 +1,62 @@
 """Sleep staging from one EEG channel.
 
-    night = sleepfc_jax.load_model("model.npz").score("night.edf")
-    night.stages, night.probabilities, night.statistics
+    config = sleepfc_jax.load_config("custom", {"data.dir": "nights"})
+    run = sleepfc_jax.train(config, "runs/cv")      # cross-validates, to measure the accuracy
+    model = sleepfc_jax.fit(config, "runs/fit")     # trains one model on everyone
+    night = model.score("new.edf")
 
-The names here and `sleepfc_jax.config.default_config` are the public interface. Other modules may change.
+The names in `__all__` are the public interface, and `docs/python.md` introduces them. Other modules may change.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, TrainingError
 from sleepfc_jax.version import __version__
 
 if TYPE_CHECKING:
+    from sleepfc_jax.api import evaluate, fit, load_config, load_run, read_hypnogram, sleep_statistics, train
+    from sleepfc_jax.config import default_config
     from sleepfc_jax.scoring.model import Model, load_model
     from sleepfc_jax.scoring.scored_night import ScoredNight
     from sleepfc_jax.stages import STAGES
+    from sleepfc_jax.training.stored_run import Run
 
-__all__ = ["STAGES", "InputError", "Model", "ScoredNight", "__version__", "load_model"]
+__all__ = [
+    "STAGES",
+    "InputError",
+    "Model",
+    "Run",
+    "ScoredNight",
+    "TrainingError",
+    "__version__",
+    "default_config",
+    "evaluate",
+    "fit",
+    "load_config",
+    "load_model",
+    "load_run",
+    "read_hypnogram",
+    "sleep_statistics",
+    "train",
+]
 
-# Imported on first use, so that `sleepfc --help` waits for nothing.
-_LAZY = {
+# The names are imported on first use, so that `sleepfc --help` is quick. Those not listed here are in `api`.
+_MODULES = {
     "STAGES": "stages",
     "Model": "scoring.model",
-    "load_model": "scoring.model",
+    "Run": "training.stored_run",
     "ScoredNight": "scoring.scored_night",
+    "default_config": "config",
+    "load_model": "scoring.model",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

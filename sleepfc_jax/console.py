@@ -1,12 +1,11 @@
-"""Progress and warnings on standard error: live in a terminal, and as plain lines in a log."""
+"""Shows progress and warnings: as bars in a terminal, as live text in a notebook, and as plain lines in a log."""
 
-import io
 import logging
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sleepfc_jax.progress import Status
 
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
 
 _QUIET_S = 20
 """How long a log may go without a line."""
+_NOTEBOOK_UPDATE_S = 0.5
 
 
 class _Lines(logging.Handler):
@@ -30,7 +30,7 @@ class _Lines(logging.Handler):
             self.write(prefix + printable(record.getMessage()))
 
     def show(self, status: Status) -> None:
-        if time.monotonic() - self._last_line > _QUIET_S:
+        if time.monotonic() - self._last_line > _QUIET_S and status.done != status.total:
             self.write(f"{printable(status.task)}: {_detail(status)}")
 
     def write(self, line: str) -> None:
@@ -70,20 +70,66 @@ class _Bars(_Lines):
         super().close()
 
 
+class _Notebook(_Lines):
+    """Keeps a line for each running task in one output that it updates. Unlike widgets, that works in any notebook."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._tasks: dict[str, str] = {}
+        self._output: Any = None
+        self._last_update = time.monotonic()
+
+    def show(self, status: Status) -> None:
+        is_new = status.task not in self._tasks
+        self._tasks[status.task] = f"{printable(status.task)}: {_detail(status)}"
+        if status.done == status.total:
+            del self._tasks[status.task]
+        # A task of unknown length is shown at once, because it may not report again for minutes.
+        if (is_new and status.total is None) or time.monotonic() - self._last_update > _NOTEBOOK_UPDATE_S:
+            self._display("\n".join(self._tasks.values()))
+
+    def write(self, line: str) -> None:
+        # Notebooks colour standard error red, so only warnings and errors go there.
+        print(line, file=sys.stderr if line.startswith(("warning: ", "error: ")) else sys.stdout, flush=True)
+
+    def close(self) -> None:
+        if self._output:
+            self._display("")
+        super().close()
+
+    def _display(self, text: str) -> None:
+        from IPython.display import display
+
+        self._last_update = time.monotonic()
+        if self._output:
+            self._output.update({"text/plain": text}, raw=True)
+        else:
+            self._output = display({"text/plain": text}, raw=True, display_id=True)
+
+
+def _new_handler() -> logging.Handler:
+    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
+        return _Notebook()
+    return _Bars() if sys.stderr and sys.stderr.isatty() else _Lines()
+
+
 @contextmanager
 def reporting() -> Iterator[None]:
-    logger, handler = logging.getLogger("sleepfc_jax"), _Bars() if sys.stderr.isatty() else _Lines()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
+    """Shows the package's log within the block, unless its logger has a handler already."""
+    logger = logging.getLogger("sleepfc_jax")
+    if logger.handlers:
+        yield
+        return
+    handler, level, propagate = _new_handler(), logger.level, logger.propagate
     logger.addHandler(handler)
-    logger.setLevel(logging.DEBUG)
+    logger.setLevel(level or logging.DEBUG)
     logger.propagate = False  # absl adds a handler of its own to the root
     try:
         yield
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(logging.NOTSET)
-        logger.propagate = True
+        logger.setLevel(level)
+        logger.propagate = propagate
         handler.close()
 
 

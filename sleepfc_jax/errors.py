@@ -1,12 +1,26 @@
-"""The exception that reaches users as a one-line message."""
+"""The exceptions that reach users as a one-line message."""
 
 import errno
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 
 class InputError(ValueError):
-    """A fault that the user can mend. It names the file or setting, the cause and the remedy."""
+    """Raised when a file, a setting or an argument can't be used.
+
+    Args:
+        source: The file or setting that is at fault.
+        cause: What is wrong with it.
+        remedy: What to do about it.
+
+    Example:
+        >>> try:
+        ...     sleepfc_jax.load_model("missing.npz")
+        ... except sleepfc_jax.InputError as error:
+        ...     print(error)
+        missing.npz: there is no such file. Check the path.
+    """
 
     def __init__(self, source: object, cause: str, remedy: str) -> None:
         super().__init__(str(source), cause, remedy)
@@ -14,6 +28,27 @@ class InputError(ValueError):
     def __str__(self) -> str:
         source, cause, remedy = self.args
         return f"{source}: {cause}. {remedy}"
+
+
+class TrainingError(RuntimeError):
+    """Raised when training ends without a model, usually because the loss became NaN. Its message gives the remedy.
+
+    Example:
+        >>> try:
+        ...     model = sleepfc_jax.fit(config, "runs/fit")
+        ... except sleepfc_jax.TrainingError as error:
+        ...     print(error)
+    """
+
+
+class SavedInterrupt(KeyboardInterrupt):
+    """A Ctrl-C that stopped training after its progress was saved."""
+
+
+def require_path(argument: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text or a path.")
+    return Path(value)
 
 
 def require_file(path: Path) -> None:

@@ -32,12 +32,18 @@ def before_decoding(night: Predictions) -> Predictions:
     return dataclasses.replace(night, stages=night.probabilities.argmax(1).astype(np.int8))
 
 
-def run_metrics(nights: Sequence[Predictions], *, decoded: bool) -> dict[str, Any]:
+def run_metrics(
+    nights: Sequence[Predictions], *, decoded: bool, simulated: bool, warnings: Sequence[str]
+) -> dict[str, Any]:
+    """The content of `metrics.json`."""
     # Calibration is of the network's own stages, because a decoder gives no probabilities.
     plain = list(map(before_decoding, nights))
     confidence = np.concatenate([night.probabilities.max(1) for night in plain])
     correct = np.concatenate([night.stages == night.truth for night in plain])
-    return pooled(nights) | {
+    return {
+        "simulated": simulated,
+        "warnings": list(warnings),
+        **pooled(nights),
         "full_context": pooled(nights, skip=_WITHOUT_CONTEXT),
         **({"without_decoding": pooled(plain), "decoding": _effect_of_decoding(plain, nights)} if decoded else {}),
         "calibration": calibration(confidence, correct),

@@ -1,6 +1,7 @@
 """How sure a run's figures are, and whether runs differ."""
 
 import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,10 +19,19 @@ Figures = Sequence[Mapping[str, Any]]
 def intervals(subjects: Figures) -> dict[str, list[float] | None]:
     """95% percentile intervals. Whole subjects are resampled, because one person's epochs are not independent."""
     matrices = np.array([subject["confusion"] for subject in subjects])
-    draws = np.random.default_rng(0).integers(len(matrices), size=(_RESAMPLES, len(matrices)))
-    resampled = [agreement(matrices[draw].sum(0)) for draw in draws]
-    defined = {name: [each[name] for each in resampled if each[name] is not None] for name in HEADLINE}
-    return {name: np.percentile(values, [2.5, 97.5]).tolist() if values else None for name, values in defined.items()}
+
+    def headline(drawn: np.ndarray) -> np.ndarray:
+        metrics = agreement(matrices[drawn].sum(0))
+        return np.array([metrics[name] for name in HEADLINE], float)
+
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns when a metric is undefined, which gives None here
+        result = stats.bootstrap(
+            [np.arange(len(matrices))], headline, n_resamples=_RESAMPLES, method="percentile", rng=0
+        )
+    bounds = np.transpose(result.confidence_interval)
+    return {
+        name: each.tolist() if np.isfinite(each).all() else None for name, each in zip(HEADLINE, bounds, strict=True)
+    }
 
 
 def paired_tests(runs: Mapping[str, Figures]) -> list[dict[str, Any]]:

@@ -1,8 +1,9 @@
 """A night's stages and probabilities, and the results that follow from them."""
 
 import datetime as dt
-from dataclasses import dataclass, field
-from typing import Any
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,21 @@ from sleepfc_jax.analysis.sleep_statistics import Statistics, sleep_statistics
 from sleepfc_jax.stages import Stages, stage_codes
 
 
+class Origin(NamedTuple):
+    """The recording that a night came from."""
+
+    name: str
+    id: str
+    """Tells two recordings of the same name apart."""
+
+
 @dataclass(frozen=True, eq=False)
 class Background:
     """What the night's report needs besides. It is not part of the public interface."""
 
+    source: Origin
+    inputs: list[os.PathLike[str]]
+    """The files that were read, which saving must not replace."""
     epochs: NDArray[np.float32]
     in_bed: slice
     reference: Stages | None
@@ -25,19 +37,19 @@ class Background:
     models: list[dict[str, Any]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class StagedNight:
     """The data of a scored night. `ScoredNight` adds the methods that draw it and save it."""
 
-    stages: list[str] = field(repr=False)
+    stages: list[str]
     """One per whole 30 s epoch: W, N1, N2, N3, REM, or ? where there was no signal."""
-    probabilities: NDArray[np.float32] = field(repr=False)
+    probabilities: NDArray[np.float32]
     """(epochs, 5), in the order of `STAGES`. NaN where the stage is ?."""
-    flags: list[str] = field(repr=False)
+    flags: list[str]
     """For each epoch: `gap`, `flat`, `clipped` or empty."""
     channels: list[str]
     warnings: list[str]
-    background: Background = field(repr=False)
+    background: Background
 
     @property
     def confidence(self) -> NDArray[np.float32]:
@@ -46,6 +58,7 @@ class StagedNight:
 
     @property
     def statistics(self) -> Statistics:
+        """The sleep statistics between lights-off and lights-on."""
         return sleep_statistics(stage_codes(self.stages)[self.background.in_bed])
 
     @property

@@ -12,7 +12,6 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.edf import duration_s, read_signal
 from sleepfc_jax.formats.edf_header import RECORDING_SUFFIXES, Header, Signal, is_edf, read_header
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
-from sleepfc_jax.formats.hypnograms.hypnogram import MODEL_LABELLED
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.model_file import read_model
 from sleepfc_jax.formats.prepared_night import is_prepared, read_prepared_signal
@@ -81,7 +80,7 @@ def _hypnogram(path: Path, codes: str | None) -> dict[str, Any]:
         "placed_by": hypnogram.timing,
         "counts": counts,
         "stages": stage_names(stages),
-        "warnings": [*hypnogram.warnings, *([MODEL_LABELLED] if hypnogram.by_model else [])],
+        "warnings": hypnogram.all_warnings,
     }
 
 

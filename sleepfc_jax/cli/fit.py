@@ -13,18 +13,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.config.loading import load_config, run_name
+    from sleepfc_jax import api
+    from sleepfc_jax.config.loading import run_name
+    from sleepfc_jax.formats.run_folder import RunFolder
 
-    config = load_config(args.config, training_overrides(args))
+    config = api.load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", f"{run_name(args.config)}-fit")
-
-    from sleepfc_jax.training.interrupts import saving_on_interrupt
-    from sleepfc_jax.training.run import plan_fit
-
-    plan = plan_fit(config, workdir)
-    with saving_on_interrupt() as stop:
-        plan.train(stop)
-    if not plan.run.model.is_file():
-        return 1
-    print(f"Model: {plan.run.model}")
+    api.fit(config, workdir)
+    print(f"Model: {RunFolder(workdir).model}")
     return 0

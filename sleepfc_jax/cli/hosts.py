@@ -2,10 +2,6 @@
 
 import argparse
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from sleepfc_jax.training.hosts import Host
 
 
 def add_hosts(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +13,13 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
     hosts.add_argument("--process-id", metavar="I", type=int, help="this host's number, from 0 to N - 1")
 
 
-def this_host(args: argparse.Namespace) -> AbstractContextManager["Host"]:
-    from sleepfc_jax.training.hosts import ALONE, among_hosts
+def joining_hosts(args: argparse.Namespace) -> AbstractContextManager[None]:
+    if not (args.distributed or args.coordinator or args.processes or args.process_id is not None):
+        return nullcontext()
 
-    if args.distributed or args.coordinator or args.processes or args.process_id is not None:
-        return among_hosts(args.coordinator, args.processes, args.process_id)
-    return nullcontext(ALONE)
+    from sleepfc_jax.training.hosts import among_hosts
+
+    return among_hosts(args.coordinator, args.processes, args.process_id)
 
 
 def _fold_numbers(text: str) -> list[int]:

@@ -1,6 +1,7 @@
 """The `sleepfc` command."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -9,7 +10,7 @@ from typing import NoReturn
 
 from sleepfc_jax.cli import compare, download, evaluate, export, fit, inspect, score, simulate, study, train
 from sleepfc_jax.cli.options import split_overrides
-from sleepfc_jax.errors import InputError, describe
+from sleepfc_jax.errors import InputError, SavedInterrupt, TrainingError, describe
 from sleepfc_jax.version import __version__
 
 _COMMANDS = (score, train, fit, evaluate, export, inspect, simulate, download, compare, study)
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from sleepfc_jax.console import reporting
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
     with reporting():
         try:
             return int(args.run(args))
@@ -53,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (InputError, OSError) as error:
             log.error("%s", describe(error))
             return 2
+        except (TrainingError, SavedInterrupt) as stop:  # both have been logged as they happened
+            return 1 if isinstance(stop, TrainingError) else 130
         except KeyboardInterrupt:
             log.error("interrupted")
             return 130

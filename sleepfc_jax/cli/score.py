@@ -7,8 +7,7 @@ from typing import Any
 
 from sleepfc_jax.cli.options import add_codes
 from sleepfc_jax.errors import InputError, describe
-
-_FORMATS = ("csv", "json", "edf", "html")
+from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_codes(parser)
     add("--lights-off", metavar="T", help="where the statistics start: a clock time such as 23:10, or seconds")
     add("--lights-on", metavar="T", help="where they end")
-    add(
-        "--formats", metavar="LIST", type=_formats, default=_FORMATS, help=f"any of {','.join(_FORMATS)} (default: all)"
-    )
+    add("--formats", metavar="LIST", default=FORMATS, help=f"any of {','.join(FORMATS)} (default: all)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -41,17 +38,18 @@ def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.data.sources import recordings_among
     from sleepfc_jax.formats.night_outputs import OutputFolder
     from sleepfc_jax.progress import track
-    from sleepfc_jax.report.night_files import WRITERS, summary_row, write_summary
+    from sleepfc_jax.report.night_files import summary_row, write_night, write_summary
     from sleepfc_jax.report.wording import night_text
     from sleepfc_jax.scoring.model import load_model
 
     _check_flags(args)
+    formats = parse_formats(args.formats)
     recordings = recordings_among(args.recordings)
     if args.hypnogram and len(recordings) > 1:
         cause = f"it belongs to one recording, and {len(recordings)} were given"
         raise InputError(args.hypnogram, cause, "Score them one at a time, or use `sleepfc evaluate`.")
     model = load_model(*args.model)
-    out = OutputFolder(args.out, args.formats, filter(None, [*recordings, *args.model, args.hypnogram]))
+    out = OutputFolder(args.out, formats, filter(None, [*recordings, *args.model, args.hypnogram]))
     options = {
         name: getattr(args, name) for name in ("channel", "unit", "hypnogram", "codes", "lights_off", "lights_on")
     }
@@ -69,8 +67,7 @@ def run(args: argparse.Namespace) -> int:
             continue
         for warning in night.warnings:
             log.warning("%s: %s", path, warning)
-        for kind, file in out.files(name).items():
-            WRITERS[kind](file, night, path)
+        write_night(night, out.files(name))
         rows.append({"recording": str(path), "output": name} | summary_row(night))
         lines.append(f"{name}: {night_text(rows[-1])}")
 
@@ -91,10 +88,3 @@ def _check_flags(args: argparse.Namespace) -> None:
     for flag, moment in (("--lights-off", args.lights_off), ("--lights-on", args.lights_on)):
         if moment is not None:
             parse_moment(flag, moment)
-
-
-def _formats(text: str) -> list[str]:
-    formats = [name.strip().lower() for name in text.split(",")]
-    if unknown := [name for name in formats if name not in _FORMATS]:
-        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(_FORMATS)}")
-    return formats

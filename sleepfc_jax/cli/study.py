@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from sleepfc_jax.cli.hosts import add_hosts, this_host
+from sleepfc_jax.cli.hosts import add_hosts, joining_hosts
 from sleepfc_jax.cli.options import add_config, add_workdir
 
 
@@ -36,12 +36,13 @@ def run(args: argparse.Namespace) -> int:
         return 0
 
     from sleepfc_jax.studies.running import plan_study, run_study
+    from sleepfc_jax.training.hosts import this_host
     from sleepfc_jax.training.interrupts import saving_on_interrupt
     from sleepfc_jax.training.runtime import split_cpu
 
     split_cpu(study.runs[0].config)
-    with this_host(args) as host:
-        plans = plan_study(study, folds=args.folds, host=host)
+    with joining_hosts(args):
+        plans = plan_study(study, folds=args.folds, host=this_host())
         with saving_on_interrupt() as stop:
             failures = run_study(study, plans, stop)
         if left := [run.name for run in study.runs if not run.finished]:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from sleepfc_jax.cli.hosts import add_hosts, this_host
+from sleepfc_jax.cli.hosts import add_hosts, joining_hosts
 from sleepfc_jax.cli.options import add_config, add_init, add_workdir, training_overrides
 
 
@@ -15,26 +15,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.config.loading import load_config, run_name
-
-    config = load_config(args.config, training_overrides(args))
-    workdir = args.workdir or Path("runs", run_name(args.config))
-
+    from sleepfc_jax import api
     from sleepfc_jax.cli.tables import print_metrics
-    from sleepfc_jax.training.interrupts import saving_on_interrupt
-    from sleepfc_jax.training.pooling import pool_folds
-    from sleepfc_jax.training.run import plan_cross_validation
-    from sleepfc_jax.training.runtime import split_cpu
+    from sleepfc_jax.config.loading import run_name
+    from sleepfc_jax.formats.run_folder import RunFolder
 
-    split_cpu(config)
-    with this_host(args) as host:
-        plan = plan_cross_validation(config, workdir, folds=args.folds, host=host)
-        with saving_on_interrupt() as stop:
-            failures = plan.train(stop)
-        if metrics := pool_folds(plan.run):
-            print_metrics(metrics)
-            print(f"Report: {plan.run.report}")
-        else:
-            left = ",".join(str(number) for number, fold in enumerate(plan.run.folds()) if not fold.finished)
+    config = api.load_config(args.config, training_overrides(args))
+    workdir = args.workdir or Path("runs", run_name(args.config))
+    with joining_hosts(args):
+        result = api.train(config, workdir, folds=args.folds)
+        if result.unfinished_folds or not RunFolder(workdir).metrics.is_file():
+            left = ",".join(map(str, result.unfinished_folds))
             print(f"{workdir} is incomplete. Results are pooled when these folds have finished too: {left}")
-    return 1 if failures else 0
+        else:
+            print_metrics(result.metrics)
+            print(f"Report: {RunFolder(workdir).report}")
+    return 0

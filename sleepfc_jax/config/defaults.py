@@ -7,7 +7,18 @@ from sleepfc_jax.catalog import find_model
 
 
 def default_config(model: str) -> ConfigDict:
-    """The model's recipe, for a `custom` dataset. It is locked, so that a misspelt field is an error."""
+    """Returns the default config of a model, for a folder of your own nights.
+
+    Args:
+        model: "sleepfc", "sleepfc_lite", "sleepfcn", "tsanet" or "mltcn".
+
+    Returns:
+        The config. It is locked, so setting a misspelt field raises an error.
+
+    Example:
+        >>> config = sleepfc_jax.default_config("sleepfc_lite")
+        >>> config.data.dir = "nights"
+    """
     config = ConfigDict(
         {
             "seed": 0,

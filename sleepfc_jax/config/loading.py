@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import os
 import re
 import runpy
 from collections.abc import Callable, Mapping
@@ -19,17 +20,17 @@ T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_KINDS = {int: "a whole number", float: "a number", bool: "true or false", tuple: "a list such as (1,2,3)"}
+_KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false", tuple: "a list such as (1,2,3)"}
 
 
-def load_config(spec: str, overrides: Mapping[str, str] | None = None, *, model: str | None = None) -> ConfigDict:
-    """`model` stands in for the config's own default, where `spec` names none."""
+def load_config(spec: str, overrides: Mapping[str, Any] | None = None, *, model: str | None = None) -> ConfigDict:
+    """An override is a value, or its text from the command line. `model` is used if `spec` names no model."""
     path, named = _split(spec)
     config = _from_file(path, named or model)
     if init := (overrides or {}).get("train.init", config.train.init):
-        config = _around_model(init, path, named)
-    for name, text in (overrides or {}).items():
-        _override(config, name, text)
+        config = _around_model(str(init), path, named)
+    for name, value in (overrides or {}).items():
+        _override(config, name, value)
     check_config(config)
     return config
 
@@ -87,8 +88,8 @@ def _from_file(path: Path, model: str | None) -> ConfigDict:
     return config
 
 
-def _override(config: ConfigDict, name: str, text: str) -> None:
-    fields = flatten(config)
+def _override(config: ConfigDict, name: str, value: object) -> None:
+    fields, text = flatten(config), str(value)
     if name == "model.name":
         raise InputError("--config.model.name", "a model comes with its recipe", f"Use --config CONFIG:{text}.")
     if name not in fields:
@@ -99,6 +100,8 @@ def _override(config: ConfigDict, name: str, text: str) -> None:
     parent = config[section] if section else config
     kind = parent.get_type(field)
     try:
+        if kind is str and not isinstance(value, str | os.PathLike):
+            raise TypeError(text)
         parent[field] = _parse(text, kind)
     except (ValueError, SyntaxError, TypeError) as error:
         raise InputError(f"--config.{name}", f"{text!r} is not valid", f"Give {_KINDS[kind]}.") from error

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, W
 
 SAMPLE = np.dtype("<f4")
@@ -40,6 +41,12 @@ class Night:
     def ending_at(self, stop: int, epochs: int) -> NDArray[np.float32]:
         """Up to `epochs` epochs of signal before `stop`. They may begin before the kept part."""
         return self._read(max(stop - epochs, -self.lead_in), stop)
+
+    def predictions(self, stages: Stages, probabilities: NDArray[np.float32], fold: int) -> Predictions:
+        """Pairs a model's output for every epoch with the scorer's stages, leaving out the unscored epochs."""
+        scored = np.flatnonzero(self.stages != UNSCORED)
+        columns = self.first + scored, self.stages[scored], stages[scored], probabilities[scored]
+        return Predictions(fold, self.subject, self.name, *columns)
 
     def _read(self, start: int, stop: int) -> NDArray[np.float32]:
         # Mapping only what is asked for keeps memory and open files flat, however many nights there are.

@@ -1,7 +1,7 @@
 """Windows of consecutive epochs. They are indexed and cut on demand, and never span two nights."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +13,8 @@ from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages
 
 Epochs = Night | NDArray[np.float32]
 Floats = NDArray[np.float32]
+Place = tuple[Epochs, int]
+"""Where a window is: its night, and its stop."""
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,22 @@ class Window:
         epochs = np.arange(-self.labelled, 0) + stop + self.votes // 2
         return np.where((epochs >= 0) & (epochs < len(stages)), stages.take(epochs, mode="clip"), UNSCORED)
 
-    def cut(self, night: Epochs, stop: int) -> Floats:
-        """Zeros stand for epochs before the recording's start."""
-        window = np.zeros((self.epochs, EPOCH_SAMPLES), np.float32)
-        signal = night.ending_at(stop, self.epochs) if isinstance(night, Night) else night[:stop][-self.epochs :]
-        window[-len(signal) :] = signal
-        return window
+    def cut(self, places: Sequence[Place]) -> Floats:
+        """The windows' signal, as (windows, epochs, samples). Zeros stand for the time before a recording began."""
+        windows = np.zeros((len(places), self.epochs, EPOCH_SAMPLES), np.float32)
+        for window, (night, stop) in zip(windows, places, strict=True):
+            signal = night.ending_at(stop, self.epochs) if isinstance(night, Night) else night[:stop][-self.epochs :]
+            window[-len(signal) :] = signal
+        return windows
 
     def covering(self, epochs: int) -> list[int]:
         """Stops of windows that stage every epoch of a night. Those that stage several overlap by half."""
         return [*range(self.span, epochs, max(1, self.span // 2)), epochs]
 
-    def batches(self, nights: Sequence[Epochs], size: int) -> Iterator[Floats]:
-        """The windows that cover the nights, in order. The last batch may be short."""
+    def batches(self, nights: Sequence[Epochs], size: int) -> list[list[Place]]:
+        """The windows that cover the nights, in order. `cut` gives a batch's signal. The last batch may be short."""
         places = [(night, stop) for night in nights for stop in self.covering(len(night))]
-        for start in range(0, len(places), size):
-            yield np.stack([self.cut(night, stop) for night, stop in places[start : start + size]])
+        return [places[start : start + size] for start in range(0, len(places), size)]
 
     def merge(self, nights: Sequence[Epochs], outputs: Iterable[Floats]) -> list[Floats]:
         """From the model's output for each of `batches` to (epochs, heads, stages) for each night."""
@@ -92,7 +94,7 @@ class TrainingWindows:
         self._shuffled = -1, np.arange(0)
 
     @property
-    def steps_a_pass(self) -> int:
+    def steps_per_pass(self) -> int:
         """So many batches hold as many labelled epochs as the nights do."""
         return -(-len(self._stop) // (self._batch_size * self._window.span))
 
@@ -100,8 +102,7 @@ class TrainingWindows:
         """Signal as (batch, epochs, samples), and labels as (batch, labelled)."""
         picks = [self._pick(i) for i in range(step * self._batch_size, (step + 1) * self._batch_size)]
         places = [(self._nights[self._night[i]], int(self._stop[i])) for i in picks]
-        signal = np.stack([self._window.cut(night, stop) for night, stop in places])
-        return signal, np.stack([self._window.targets(night.stages, stop) for night, stop in places])
+        return self._window.cut(places), np.stack([self._window.targets(night.stages, stop) for night, stop in places])
 
     def _pick(self, position: int) -> int:
         number, place = divmod(position, len(self._stop))

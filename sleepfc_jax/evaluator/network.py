@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from sleepfc_jax.catalog import MODELS
 from sleepfc_jax.config.checks import check_fields
 from sleepfc_jax.data.preprocessing import Preprocessing
-from sleepfc_jax.data.windows import Epochs, Window
+from sleepfc_jax.data.windows import Epochs, Place, Window
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.layers import Array, Scope
 from sleepfc_jax.evaluator.readout import Readout
@@ -17,7 +17,7 @@ from sleepfc_jax.formats.model_file import REMEDY, read_model
 from sleepfc_jax.parallel import in_parallel
 from sleepfc_jax.stages import STAGES
 
-_EPOCHS_A_BATCH = 120
+_EPOCHS_PER_BATCH = 120
 """Enough to hide Python's overhead. A model that reads many epochs for each label is large, and takes fewer."""
 _MISMATCHES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
@@ -39,20 +39,20 @@ class Network:
         except _MISMATCHES as error:
             raise self._mismatch(error) from error
 
+    def probabilities(self, night: Epochs) -> Array:
+        """Returns an array of shape (epochs, stages)."""
+        return self.readout.probabilities(self.logits(night))
+
     def logits(self, night: Epochs) -> Array:
         """(epochs, heads, stages)"""
-        stops, size = (
-            self.window.covering(len(night)),
-            max(1, _EPOCHS_A_BATCH * self.window.span // self.window.epochs**2),
-        )
-        batches = [stops[start : start + size] for start in range(0, len(stops), size)]
+        size = max(1, _EPOCHS_PER_BATCH * self.window.span // self.window.epochs**2)
         # The products are too small for BLAS to share out, so each core takes whole batches instead.
         with threadpool_limits(1, "blas"):
-            outputs = in_parallel(lambda batch: self._run(night, batch), batches, "Staging")
+            outputs = in_parallel(self._run, self.window.batches([night], size), "Staging")
         return self.window.merge([night], outputs)[0]
 
-    def _run(self, night: Epochs, stops: list[int]) -> Array:
-        windows = np.stack([self.window.cut(night, stop) for stop in stops])
+    def _run(self, batch: list[Place]) -> Array:
+        windows = self.window.cut(batch)
         try:
             logits: Array = self._forward(
                 Scope(self.file.arrays), windows, self.file.architecture, self.window.labelled

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sleepfc_jax.data.night import Night
 from sleepfc_jax.evaluator.decoding import Chain
 from sleepfc_jax.evaluator.layers import Array, softmax
-from sleepfc_jax.formats.predictions import Predictions
-from sleepfc_jax.stages import STAGES, UNSCORED, Stages
+from sleepfc_jax.stages import STAGES, Stages
 
 
 @dataclass(frozen=True)
@@ -36,11 +34,6 @@ class Readout:
     def stages(self, logits: Array) -> Stages:
         stages = self.scores(logits).argmax(1).astype(np.int8)
         return self.decoder.decode(stages) if self.decoder else stages
-
-    def predictions(self, night: Night, logits: Array, fold: int) -> Predictions:
-        scored = np.flatnonzero(night.stages != UNSCORED)
-        truth, stages, shares = night.stages[scored], self.stages(logits)[scored], self.probabilities(logits)[scored]
-        return Predictions(fold, night.subject, night.name, night.first + scored, truth, stages, shares)
 
     def stored(self) -> dict[str, Any]:
         """As plain values, for JSON."""

@@ -3,18 +3,19 @@
 import hashlib
 import itertools
 import logging
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from sleepfc_jax.formats.night_formats import ENDINGS
 from sleepfc_jax.formats.predictions import PROBABILITY_COLUMNS
 
 SCORER = "sleepfc-jax"
 NIGHT_FORMAT = "sleepfc-night"
 NIGHT_COLUMNS = ("epoch", "onset_s", "stage", "confidence", *PROBABILITY_COLUMNS, "flag")
 SUMMARY_COLUMNS = ("recording", "output")
-ENDINGS = {"csv": ".csv", "json": ".json", "edf": "-hypnogram.edf", "html": ".html"}
 
 _MARKS = {
     ".csv": ",".join(NIGHT_COLUMNS),
@@ -36,9 +37,9 @@ def source_id(recording: Path) -> str:
 
 
 class OutputFolder:
-    def __init__(self, path: Path, formats: Collection[str], inputs: Iterable[Path]) -> None:
+    def __init__(self, path: Path, formats: Collection[str], inputs: Iterable[os.PathLike[str]]) -> None:
         self._path, self._formats = path, formats
-        self._inputs = {each.resolve() for each in inputs}
+        self._inputs = {Path(each).resolve() for each in inputs}
 
     def files(self, name: str) -> dict[str, Path]:
         return {kind: self._path / f"{name}{ENDINGS[kind]}" for kind in self._formats}
@@ -52,22 +53,36 @@ class OutputFolder:
     def names(self, recordings: Sequence[Path]) -> list[str]:
         """Each recording's own, led by its folder's where two are alike. Letter case never tells names apart."""
         stems = Counter(path.stem.casefold() for path in recordings)
-        names, taken = [], {"summary", self.summary().stem}
+        names: list[str] = []
+        taken: set[str] = set()
         for path in recordings:
             wanted = f"{path.absolute().parent.name}-{path.stem}" if stems[path.stem.casefold()] > 1 else path.stem
-            wanted = re.sub(r"[\x00-\x1f]", "_", wanted).encode(errors="replace")[:220].decode(errors="ignore")
-            name = next(
-                name for name in _numbered(wanted) if name.casefold() not in taken and self._is_free(name, path)
-            )
+            name = self._first_free(wanted, source_id(path), taken)
             if name != path.stem:
                 log.warning("%s: its results are named %s, so that no other file is replaced", path, name)
             taken.add(name.casefold())
             names.append(name)
         return names
 
-    def _is_free(self, name: str, recording: Path) -> bool:
+    def free_name(self, wanted: str, source: str) -> str:
+        """A name for the results of one night. `source` is the `source_id` of its recording."""
+        name = self._first_free(wanted, source, set())
+        if name != wanted:
+            log.warning("%s: its results are named %s, so that no other file is replaced", wanted, name)
+        return name
+
+    def _first_free(self, wanted: str, source: str, taken: set[str]) -> str:
+        safe = re.sub(r"[\x00-\x1f/\\]", "_", wanted).encode(errors="replace")[:220].decode(errors="ignore")
+        reserved = "summary", self.summary().stem
+        return next(
+            name
+            for name in _numbered(safe)
+            if name.casefold() not in taken and name.casefold() not in reserved and self._is_free(name, source)
+        )
+
+    def _is_free(self, name: str, source: str) -> bool:
         record = self._path / f"{name}.json"
-        if is_model_output(record) and source_id(recording) not in _start(record):
+        if is_model_output(record) and source not in _start(record):
             return False
         existing = [path for path in self.files(name).values() if path.exists()]
         return all(is_model_output(path) and path.resolve() not in self._inputs for path in existing)

@@ -13,7 +13,7 @@ from sleepfc_jax.formats.csv_file import read_csv, write_csv
 from sleepfc_jax.stages import STAGES, Stages, stage_codes, stage_names
 
 PROBABILITY_COLUMNS = tuple(f"p_{stage}" for stage in STAGES)
-_COLUMNS = ("fold", "subject", "recording", "epoch", "truth", "stage", *PROBABILITY_COLUMNS)
+PREDICTION_COLUMNS = ("fold", "subject", "recording", "epoch", "truth", "stage", *PROBABILITY_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Predictions:
 
 
 def write_predictions(path: Path, nights: Iterable[Predictions]) -> None:
-    write_csv(path, _COLUMNS, (row for night in nights for row in _rows(night)))
+    write_csv(path, PREDICTION_COLUMNS, prediction_rows(nights))
 
 
 def read_predictions(path: Path) -> list[Predictions]:
@@ -42,10 +42,11 @@ def read_predictions(path: Path) -> list[Predictions]:
         raise InputError(path, f"it is damaged ({error})", "Delete it, and run the same command again.") from error
 
 
-def _rows(night: Predictions) -> Iterator[tuple[object, ...]]:
-    columns = night.epochs.tolist(), stage_names(night.truth), stage_names(night.stages), night.probabilities.tolist()
-    for epoch, truth, stage, probabilities in zip(*columns, strict=True):
-        yield night.fold, night.subject, night.recording, epoch, truth, stage, *probabilities
+def prediction_rows(nights: Iterable[Predictions]) -> Iterator[tuple[object, ...]]:
+    for night in nights:
+        columns = night.epochs.tolist(), stage_names(night.truth), stage_names(night.stages)
+        for epoch, truth, stage, probabilities in zip(*columns, night.probabilities.tolist(), strict=True):
+            yield night.fold, night.subject, night.recording, epoch, truth, stage, *probabilities
 
 
 def _night(fold: int, subject: str, recording: str, rows: list[dict[str, str]]) -> Predictions:

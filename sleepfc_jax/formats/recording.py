@@ -81,7 +81,7 @@ def read_recording(
 def from_array(
     signal: ArrayLike, rate_hz: Fraction, *, unit: str | None = None, source: str = "the signal", channel: str = ""
 ) -> Recording:
-    """From one lead in `unit`, or else microvolts. Samples that aren't finite count as gaps."""
+    """Reads one lead, whole or as (epochs, samples), in `unit` or else in µV. Samples that aren't finite are gaps."""
     check_unit(unit)
     try:
         samples = np.squeeze(np.ma.asarray(signal, np.float32).filled(np.nan)) * np.float32(
@@ -89,8 +89,11 @@ def from_array(
         )
     except (TypeError, ValueError) as error:
         raise InputError(source, "it is not an array of numbers", "Give one channel's samples.") from error
+    if samples.ndim == 2 and samples.shape[1] == rate_hz * EPOCH_S:
+        samples = samples.ravel()
     if samples.ndim != 1:
-        raise InputError(source, f"its shape is {samples.shape}", "Give one channel, as a one-dimensional array.")
+        remedy = f"Give one channel, as a one-dimensional array or as (epochs, {float(rate_hz * EPOCH_S):g})."
+        raise InputError(source, f"its shape is {samples.shape}", remedy)
     _check_signal(source, len(samples), rate_hz)
     check_duration(source, float(len(samples) / rate_hz))
     finite = np.isfinite(samples)

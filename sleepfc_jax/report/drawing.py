@@ -1,5 +1,7 @@
 """What the figures have in common."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,10 +16,15 @@ _TOP_TO_BOTTOM = (W, REM, N1, N2, N3)
 
 
 def panels(
-    width: float, height: float, rows: int = 1, columns: int = 1, **options: object
+    width: float,
+    height: float,
+    rows: int = 1,
+    columns: int = 1,
+    new_figure: Callable[..., Figure] = Figure,
+    **options: object,
 ) -> tuple[Figure, list[Axes]]:
-    """Without pyplot, whose global state would be the user's too."""
-    figure = Figure((width, height), layout="constrained")
+    """By default the figure is made without pyplot, so that reports leave the user's own figures alone."""
+    figure = new_figure(figsize=(width, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)  # type: ignore[call-overload]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)

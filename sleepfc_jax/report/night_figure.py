@@ -1,6 +1,7 @@
 """A night at a glance: spectrogram, hypnograms and probabilities on one clock."""
 
 import datetime as dt
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,13 +17,15 @@ from sleepfc_jax.stages import RATE_HZ, STAGES, runs, stage_codes
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 
 
-def night_figure(night: StagedNight, review: list[slice]) -> Figure:
+def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[..., Figure] = Figure) -> Figure:
     background, edges = night.background, epoch_edges(len(night.stages))
     traces = {"Model": stage_codes(night.stages)} | (
         {} if background.reference is None else {"Scorer": background.reference}
     )
     heights = [1.6, *[1.25] * len(traces), 1.1]
-    figure, axes = panels(10, sum(heights) + 0.7, rows=len(heights), sharex=True, height_ratios=heights)
+    figure, axes = panels(
+        10, sum(heights) + 0.7, rows=len(heights), new_figure=new_figure, sharex=True, height_ratios=heights
+    )
 
     _draw_spectrogram(axes[0], night)
     for each, (label, stages) in zip(axes[1:], traces.items(), strict=False):

@@ -9,7 +9,7 @@ from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.atomic import write_json
 from sleepfc_jax.formats.csv_file import write_csv
 from sleepfc_jax.formats.edf import Annotation
-from sleepfc_jax.formats.night_outputs import NIGHT_COLUMNS, NIGHT_FORMAT, SCORER, SUMMARY_COLUMNS, source_id
+from sleepfc_jax.formats.night_outputs import NIGHT_COLUMNS, NIGHT_FORMAT, SCORER, SUMMARY_COLUMNS
 from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
 from sleepfc_jax.version import __version__
 
@@ -17,28 +17,39 @@ _UNKNOWN_DATE = dt.date(1985, 1, 1)
 """What EDF+ has for one."""
 
 
-def _write_csv(path: Path, night: StagedNight, _: Path) -> None:
+def epoch_rows(night: StagedNight) -> list[list[object]]:
+    """A row of `NIGHT_COLUMNS` for each epoch. An epoch with no stage has None for its probabilities."""
+
     def numbers(stage: str, *values: float) -> Sequence[float | None]:
         return [None] * len(values) if stage == "?" else values
 
     rows = zip(night.stages, night.confidence.tolist(), night.probabilities.tolist(), night.flags, strict=True)
-    write_csv(
-        path,
-        NIGHT_COLUMNS,
-        (
-            [i, i * EPOCH_S, stage, *numbers(stage, sure, *shares), flag]
-            for i, (stage, sure, shares, flag) in enumerate(rows)
-        ),
-    )
+    return [
+        [i, i * EPOCH_S, stage, *numbers(stage, confidence, *probabilities), flag]
+        for i, (stage, confidence, probabilities, flag) in enumerate(rows)
+    ]
 
 
-def _write_json(path: Path, night: StagedNight, source: Path) -> None:
+def bouts(night: StagedNight) -> list[Annotation]:
+    """An annotation for each run of equal stages, with the standard texts of EDF+."""
+    names = dict(zip((*STAGES, "?"), ("W", "N1", "N2", "N3", "R", "?"), strict=True))
+    return [
+        Annotation(start * EPOCH_S, (stop - start) * EPOCH_S, f"Sleep stage {names[night.stages[start]]}")
+        for start, stop in runs(stage_codes(night.stages))
+    ]
+
+
+def _write_csv(path: Path, night: StagedNight) -> None:
+    write_csv(path, NIGHT_COLUMNS, epoch_rows(night))
+
+
+def _write_json(path: Path, night: StagedNight) -> None:
     background = night.background
     content = {
         "format": NIGHT_FORMAT,
         "version": 1,
-        "source_id": source_id(source),
-        "recording": source.name,
+        "source_id": background.source.id,
+        "recording": background.source.name,
         "package_version": __version__,
         "labelled_by": "model",
         "simulated": background.simulated,
@@ -55,33 +66,33 @@ def _write_json(path: Path, night: StagedNight, source: Path) -> None:
     write_json(path, content | ({"agreement": agreement} if (agreement := night.agreement) else {}))
 
 
-def _write_edf(path: Path, night: StagedNight, _: Path) -> None:
+def _write_edf(path: Path, night: StagedNight) -> None:
     from sleepfc_jax.formats.edf_writer import write_annotations
 
-    names = dict(zip((*STAGES, "?"), ("W", "N1", "N2", "N3", "R", "?"), strict=True))  # EDF+'s standard texts
-    bouts = [
-        Annotation(start * EPOCH_S, (stop - start) * EPOCH_S, f"Sleep stage {names[night.stages[start]]}")
-        for start, stop in runs(stage_codes(night.stages))
-    ]
     date, time = night.background.start_date, night.background.start_time
     start = dt.datetime.combine(date if date and 1985 <= date.year <= 2084 else _UNKNOWN_DATE, time or dt.time())
-    write_annotations(path, bouts, start=start, equipment=SCORER)
+    write_annotations(path, bouts(night), start=start, equipment=SCORER)
 
 
-def _write_html(path: Path, night: StagedNight, source: Path) -> None:
-    from sleepfc_jax.report.night_report import (
-        write_night_report,
-    )  # matplotlib takes longer to load than a night to score
+def _write_html(path: Path, night: StagedNight) -> None:
+    # Matplotlib takes longer to import than a night takes to score.
+    from sleepfc_jax.report.night_report import write_night_report
 
-    write_night_report(path, night, source.name)
+    write_night_report(path, night)
 
 
-WRITERS: dict[str, Callable[[Path, StagedNight, Path], None]] = {
+_WRITERS: dict[str, Callable[[Path, StagedNight], None]] = {
     "csv": _write_csv,
     "json": _write_json,
     "edf": _write_edf,
     "html": _write_html,
 }
+
+
+def write_night(night: StagedNight, files: Mapping[str, Path]) -> None:
+    """`files` has a path for each format to write."""
+    for kind, path in files.items():
+        _WRITERS[kind](path, night)
 
 
 def summary_row(night: StagedNight) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _LABELS = {
 }
 
 
-def write_night_report(path: Path, night: StagedNight, name: str) -> None:
+def write_night_report(path: Path, night: StagedNight) -> None:
     background, in_bed, agreement = night.background, night.background.in_bed, night.agreement
     clock = partial(time_text, start=background.start_time)
     review = least_certain(night.confidence)
@@ -42,7 +42,7 @@ def write_night_report(path: Path, night: StagedNight, name: str) -> None:
     write_page(
         path,
         "night.html",
-        title=name,
+        title=background.source.name,
         night=night,
         notices=["This recording is simulated."] * background.simulated + night.warnings,
         figure=night_figure(night, review),

@@ -1,23 +1,69 @@
-"""Running an exported model over a labelled dataset."""
+"""Runs a model over a labelled dataset."""
 
-from sleepfc_jax.data.dataset import Dataset
-from sleepfc_jax.errors import listing
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from sleepfc_jax.analysis.pooling import run_metrics
+from sleepfc_jax.data.dataset import Dataset, load_dataset
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.predictions import Predictions
+from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
 from sleepfc_jax.progress import track
+from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
 from sleepfc_jax.scoring.provenance import lead_warning
 from sleepfc_jax.scoring.trained_network import TrainedNetwork
 
+log = logging.getLogger(__name__)
 
-def cautions(network: TrainedNetwork, dataset: Dataset) -> list[str]:
+
+def evaluate_model(ensemble: Ensemble, data: ConfigDict, out: RunFolder | None) -> dict[str, Any]:
+    """Returns the metrics, and writes the results to `out` if it is given."""
+    if out and (out.config.exists() or FoldFolder(out.path).read_history()):
+        raise InputError(out.path, "it holds a run, whose results would be lost", "Give --out a new folder.")
+    networks = ensemble.networks
+    prepared = {settings: load_dataset(data, settings) for settings in ensemble.preprocessings}
+    dataset = prepared[networks[0].preprocessing]
+    warnings = _model_warnings(networks, dataset)
+    for warning in warnings:
+        log.warning("%s", warning)
+
+    nights = []
+    for i, night in track(enumerate(dataset.nights), "Evaluating nights", len(dataset.nights)):
+        each = [network.probabilities(prepared[network.preprocessing].nights[i]) for network in networks]
+        probabilities = mean_probabilities(each)
+        stages = ensemble.decode(probabilities.argmax(1))
+        nights.append(night.predictions(stages, probabilities, fold=0))
+
+    warnings += dataset.warnings
+    metrics = run_metrics(nights, decoded=ensemble.has_decoder, simulated=dataset.simulated, warnings=warnings)
+    if out:
+        _write(out, networks, dataset, nights, metrics)
+    return metrics
+
+
+def _model_warnings(networks: Sequence[TrainedNetwork], dataset: Dataset) -> list[str]:
     """What would make the results misleading, apart from the flaws of the dataset itself."""
-    found = []
-    if seen := sorted({night.subject for night in dataset.nights if network.provenance.has_seen(night)}):
-        found.append(f"the model was trained or validated on {listing(seen)}, so these results are too high")
-    for channel in sorted({night.channel for night in dataset.nights}):
-        found += lead_warning(network.provenance, channel)
-    return found + network.provenance.caveats
+    found, models = [], [network.provenance for network in networks]
+    if seen := sorted({night.subject for night in dataset.nights for model in models if model.has_seen(night)}):
+        found.append(f"the model was trained or validated on {listing(seen)}, so these flattering results are too high")
+    for model in models:
+        found += [warning for lead in dataset.leads for warning in lead_warning(model, lead)] + model.caveats
+    return list(dict.fromkeys(found))
 
 
-def evaluate(network: TrainedNetwork, dataset: Dataset) -> list[Predictions]:
-    nights = track(dataset.nights, "Evaluating nights", len(dataset.nights))
-    return [network.readout.predictions(night, network.logits(night), fold=0) for night in nights]
+def _write(
+    out: RunFolder,
+    networks: Sequence[TrainedNetwork],
+    dataset: Dataset,
+    nights: Sequence[Predictions],
+    metrics: dict[str, Any],
+) -> None:
+    from sleepfc_jax.report.results import write_results  # Matplotlib is slow to import
+
+    files = listing([network.summary["file"] for network in networks])
+    facts = {"Model": files, "Data": dataset.location, "Fingerprint of the data": dataset.fingerprint}
+    title = f"Evaluation of {listing(sorted({network.name for network in networks}))}"
+    write_results(out, nights, metrics, title=title, facts=facts)

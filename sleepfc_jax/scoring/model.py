@@ -1,28 +1,30 @@
 """Scoring a night with exported models."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sleepfc_jax.analysis.staged_night import Background
+from sleepfc_jax.analysis.staged_night import Background, Origin
+from sleepfc_jax.console import reporting
 from sleepfc_jax.data.preprocessing import Prepared, preprocess
 from sleepfc_jax.data.quality import UNUSABLE
-from sleepfc_jax.errors import InputError
-from sleepfc_jax.evaluator.decoding import mean_chain
+from sleepfc_jax.errors import InputError, listing, require_path
 from sleepfc_jax.evaluator.layers import Array
-from sleepfc_jax.formats.hypnograms.hypnogram import MODEL_LABELLED
-from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
+from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
 from sleepfc_jax.formats.model_file import locate_model
+from sleepfc_jax.formats.night_outputs import source_id
+from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
 from sleepfc_jax.scoring.lead import read_lead
 from sleepfc_jax.scoring.lights import Moment, in_bed
-from sleepfc_jax.scoring.provenance import lead_warning, seen_warning
+from sleepfc_jax.scoring.provenance import seen_warning
 from sleepfc_jax.scoring.scored_night import ScoredNight
 from sleepfc_jax.scoring.trained_network import TrainedNetwork
-from sleepfc_jax.stages import UNSCORED, stage_names
+from sleepfc_jax.stages import UNSCORED, Stages, stage_names
 
 PathLike = str | os.PathLike[str]
 Vote = tuple[Array, Prepared]
@@ -30,10 +32,17 @@ Vote = tuple[Array, Prepared]
 
 
 class Model:
-    """One exported model, or several whose probabilities are averaged. `load_model` makes one."""
+    """A trained model, or several whose probabilities are averaged. `load_model` and `fit` return one.
+
+    It runs in NumPy, and does not import JAX.
+
+    Example:
+        >>> model = sleepfc_jax.load_model("runs/fit/model.npz")
+        >>> night = model.score("nights/a.edf")
+    """
 
     def __init__(self, networks: Sequence[TrainedNetwork]) -> None:
-        self._networks = networks
+        self._ensemble = Ensemble(networks)
 
     def score(
         self,
@@ -42,71 +51,121 @@ class Model:
         rate_hz: float | None = None,
         channel: str | Sequence[str] | None = None,
         unit: str | None = None,
-        hypnogram: PathLike | None = None,
+        hypnogram: PathLike | Iterable[str | int] | None = None,
         codes: str | None = None,
         lights_off: Moment | None = None,
         lights_on: Moment | None = None,
     ) -> ScoredNight:
-        """Stages a file, an MNE Raw, or an array in µV with its `rate_hz`.
+        """Gives a stage to each 30 s epoch of a recording.
 
-        Several channels are averaged. With none, it takes the lead that the model was trained on, or else the best EEG.
-        `hypnogram` is a scorer's file to compare with, and never affects the stages.
-        The lights bound the statistics, as clock times such as "23:10" or as seconds from the start.
+        Args:
+            recording: The path of a recording, an MNE Raw, or an array of one lead in µV. The array is either
+                one-dimensional, or has the shape (epochs, samples) with consecutive epochs of 30 s.
+            rate_hz: The sampling rate of an array. Files and Raws have their own.
+            channel: The lead to score, such as "C4-M1", or a list of leads to average. The default is the lead that
+                the model was trained on, or else the most suitable EEG lead.
+            unit: "V", "mV", "uV" or "nV", if the recording's own unit is missing or wrong.
+            hypnogram: A scorer's stages to compare with, as a file or as a list with one stage for each epoch.
+                It never changes the model's stages.
+            codes: What the hypnogram's numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
+            lights_off: Where the statistics start, as a clock time such as "23:10" or as seconds from the start.
+            lights_on: Where the statistics end.
+
+        Returns:
+            The scored night. Read its `warnings` before you use it.
+
+        Example:
+            >>> night = model.score("nights/a.edf", hypnogram="nights/a.txt")
+            >>> kappa = night.agreement["kappa"]
         """
+        ensemble, networks = self._ensemble, self._ensemble.networks
         names: list[Any] = list(channel) if isinstance(channel, list | tuple) and channel else [channel]
-        _require_text(channel=names, codes=[codes], hypnogram=[hypnogram])
-        trained_on = sorted(lead for network in self._networks for lead in network.provenance.channels)
-        prefer = max(trained_on, key=trained_on.count, default=None)
-        leads = [read_lead(recording, channel=name, prefer=prefer, unit=unit, rate_hz=rate_hz) for name in names]
+        for argument, value in [("codes", codes), ("unit", unit), *(("channel", name) for name in names)]:
+            if not isinstance(value, str | None):
+                raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text.")
+        options: dict[str, Any] = {"prefer": ensemble.usual_lead, "unit": unit, "rate_hz": rate_hz}
+        leads = [read_lead(recording, channel=name, **options) for name in names]
         first = leads[0]
         bed, warnings = in_bed(first, lights_off, lights_on)
         reference = None
         if hypnogram is not None:
-            scored = read_hypnogram(Path(hypnogram), codes=codes)
-            reference, doubts = scored.align(first)
-            if scored.by_model:
-                doubts.insert(0, MODEL_LABELLED)
-            warnings += seen_warning([network.provenance for network in self._networks], leads)
-            warnings += [f"{Path(hypnogram).name}: {doubt}" for doubt in doubts]
+            reference, hypnogram_warnings = _aligned(hypnogram, codes, first)
+            warnings += seen_warning([network.provenance for network in networks], leads) + hypnogram_warnings
 
         votes: list[Vote] = []
-        for lead in leads:
-            prepared = {settings: preprocess(lead, settings) for settings in {n.preprocessing for n in self._networks}}
-            for network in self._networks:
-                night, provenance = prepared[network.preprocessing], network.provenance
-                votes.append((network.readout.probabilities(network.logits(night.epochs)), night))
-                warnings += [*night.warnings, *lead_warning(provenance, lead.channel), *provenance.caveats]
-                warnings += network.length_warning(lead)
+        with reporting():
+            for lead in leads:
+                prepared = {settings: preprocess(lead, settings) for settings in ensemble.preprocessings}
+                for network in networks:
+                    night = prepared[network.preprocessing]
+                    votes.append((network.probabilities(night.epochs), night))
+                    warnings += night.warnings + network.warnings_for(lead)
 
         probabilities, flags = _average(votes)
-        stages = np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)).astype(np.int8)
-        if decoders := [network.readout.decoder for network in self._networks if network.readout.decoder]:
-            stages = mean_chain(decoders).decode(stages)
+        stages = ensemble.decode(np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)))
         if unstaged := np.sum(stages == UNSCORED):
             warnings.append(f"{unstaged} of {len(stages)} epochs are flat or missing, and were left as ?")
-        models = [network.summary for network in self._networks]
         background = Background(
-            votes[0][1].epochs, bed, reference, first.start_date, first.start_time, first.simulated, models
+            source=_origin(recording, first),
+            inputs=[Path(each) for each in (recording, hypnogram) if isinstance(each, str | os.PathLike)],
+            epochs=votes[0][1].epochs,
+            in_bed=bed,
+            reference=reference,
+            start_date=first.start_date,
+            start_time=first.start_time,
+            simulated=first.simulated,
+            models=[network.summary for network in networks],
         )
         channels = [lead.channel for lead in leads if lead.channel]
         return ScoredNight(
             stage_names(stages), probabilities, flags, channels, list(dict.fromkeys(warnings)), background
         )
 
+    def __repr__(self) -> str:
+        networks = self._ensemble.networks
+        facts = [listing(sorted({network.name for network in networks}))]
+        if len(networks) > 1:
+            facts.append(f"the mean of {len(networks)} models")
+        facts.append(f"{sum(network.file.parameters for network in networks):,} parameters")
+        if lead := self._ensemble.usual_lead:
+            facts.append(f"lead {lead}")
+        if all(network.provenance.simulated for network in networks):
+            facts.append("trained on simulated nights only")
+        return f"<Model {', '.join(facts)}>"
+
 
 def load_model(path: PathLike = "starter", *more: PathLike) -> Model:
-    """Loads exported models, to be averaged. A run's folder stands for the models of all its folds.
+    """Loads a trained model, or several models to be averaged.
 
-    The default is the starter model, which has never seen a real night in training.
+    Args:
+        path: A `model.npz` file, or the folder of a run, which stands for the models of all its folds. The default is
+            the starter model, which was trained on simulated nights only.
+        *more: More models or runs.
+
+    Example:
+        >>> starter = sleepfc_jax.load_model()
+        >>> average = sleepfc_jax.load_model("runs/cv", "runs/fit/model.npz")
     """
-    _require_text(load_model=[path, *more])
+    for each in (path, *more):
+        require_path("load_model", each)
     return Model([TrainedNetwork(file) for each in (path, *more) for file in _model_files(locate_model(each))])
 
 
-def _require_text(**arguments: Sequence[object]) -> None:
-    for name, values in arguments.items():
-        if wrong := [value for value in values if not isinstance(value, str | os.PathLike | None)]:
-            raise InputError(name, f"it was given a value of type {type(wrong[0]).__name__}", "Give text or a path.")
+def _aligned(hypnogram: object, codes: str | None, recording: Recording) -> tuple[Stages, list[str]]:
+    if isinstance(hypnogram, str | os.PathLike):
+        scored = read_hypnogram(Path(hypnogram), codes=codes)
+    else:
+        scored = read_sequence("hypnogram", hypnogram, codes)
+    stages, warnings = scored.align(recording)
+    return stages, [f"{scored.path.name}: {warning}" for warning in dict.fromkeys(scored.all_warnings + warnings)]
+
+
+def _origin(recording: object, lead: Recording) -> Origin:
+    """A signal that is not from a file is named after its content, so that two of them never share their outputs."""
+    if isinstance(recording, str | os.PathLike):
+        return Origin(Path(recording).name, source_id(Path(recording)))
+    digest = lead.digest
+    return Origin(f"night-{digest[:8]}", digest)
 
 
 def _model_files(path: Path) -> list[Path]:
@@ -125,8 +184,6 @@ def _average(votes: Sequence[Vote]) -> tuple[Array, list[str]]:
     """A channel has no say in the epochs where it is flat or missing, and flags them only if no channel has."""
     flags = np.stack([night.flags for _, night in votes])
     usable = ~np.isin(flags, UNUSABLE)
-    shares = np.where(usable[..., None], np.stack([probabilities for probabilities, _ in votes]), 0)
-    total = np.sort(shares, axis=0).sum(0)  # sorted, so that the order of the models can't change the rounding
-    count = np.where(usable.any(0), usable.sum(0), np.nan).astype(np.float32)
+    probabilities = mean_probabilities([each for each, _ in votes], usable)
     remaining = np.where((flags == "clipped").any(0), "clipped", "")
-    return total / count[:, None], np.where(usable.any(0), remaining, flags[0]).tolist()
+    return probabilities, np.where(usable.any(0), remaining, flags[0]).tolist()

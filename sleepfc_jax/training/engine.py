@@ -14,12 +14,13 @@ import numpy as np
 
 from sleepfc_jax.data.windows import Epochs, Floats
 from sleepfc_jax.stages import EPOCH_SAMPLES
+from sleepfc_jax.training.compiling import compiling
 from sleepfc_jax.training.devices import Placement
 from sleepfc_jax.training.step import Batch, Learner, State, Variables
 
 K = TypeVar("K")
 
-_MOST_STEPS_A_DISPATCH = 10
+_MOST_STEPS_PER_DISPATCH = 10
 _DISPATCH_S = 3
 """Long enough to hide a dispatch's overhead, and short enough to answer Ctrl-C."""
 _SAVE_EVERY_S = 600
@@ -50,6 +51,7 @@ class Engine:
         self._learner, self._placement, self._batch_size = learner, placement, batch_size
         self._steps, self._logits = _programs(learner, placement)
         self._step_s: float | None = None
+        self._has_predicted = False
 
     @property
     def wait_share(self) -> float:
@@ -57,18 +59,19 @@ class Engine:
         return self._waited_s / (self._trained_s or 1)
 
     def train(self, requests: Mapping[K, Train], stop: threading.Event) -> dict[K, State]:
-        wishes = list(requests.values())
-        states = self._put([wish.state for wish in wishes])
-        at = self._per_slot([int(wish.state.step) for wish in wishes])
-        until = self._per_slot([wish.until for wish in wishes])
+        pending = list(requests.values())
+        states = self._put([request.state for request in pending])
+        at = self._per_slot([int(request.state.step) for request in pending])
+        until = self._per_slot([request.until for request in pending])
 
         def next_chunk(start: np.ndarray) -> tuple[Batch, np.ndarray]:
-            steps = 1 if self._step_s is None else int(np.clip(_DISPATCH_S / self._step_s, 1, _MOST_STEPS_A_DISPATCH))
+            steps = 1 if self._step_s is None else int(np.clip(_DISPATCH_S / self._step_s, 1, _MOST_STEPS_PER_DISPATCH))
             counts = np.minimum(until - start, steps)
-            return self._stack_batches(wishes, start, counts), counts
+            return self._stack_batches(pending, start, counts), counts
 
         if self._step_s is None:  # compile first, so that the first step's time is true
-            states = jax.block_until_ready(self._steps(states, next_chunk(at)[0], 0 * at))
+            with compiling("the training step"):
+                states = jax.block_until_ready(self._steps(states, next_chunk(at)[0], 0 * at))
         deadline = time.monotonic() + _SAVE_EVERY_S
         with ThreadPoolExecutor(1) as prefetcher:
             upcoming = prefetcher.submit(next_chunk, at)
@@ -83,31 +86,37 @@ class Engine:
                 self._waited_s += began - asked
                 self._trained_s += ended - asked
                 self._step_s = (ended - began) / counts.max()
-                for wish, step in zip(wishes, at, strict=False):
-                    wish.report(int(step), self._step_s)
+                for request, step in zip(pending, at, strict=False):
+                    request.report(int(step), self._step_s)
         stacked = jax.device_get(states)
         return {key: _unstack(stacked, slot) for slot, key in enumerate(requests)}
 
     def predict(self, requests: Mapping[K, Predict], stop: threading.Event) -> dict[K, list[Floats]]:
         """Answers nobody if it is stopped."""
-        window, wishes = self._learner.window, list(requests.values())
-        variables = self._put([wish.variables for wish in wishes])
-        totals = [sum(len(window.covering(len(night))) for night in wish.nights) for wish in wishes]
-        outputs: list[list[Floats]] = [[] for _ in wishes]
-        streams = [window.batches(wish.nights, self._batch_size) for wish in wishes]
-        nothing = np.zeros((0, window.epochs, EPOCH_SAMPLES), np.float32)
-        for done, batches in enumerate(itertools.zip_longest(*streams, fillvalue=nothing), 1):
+        window, pending = self._learner.window, list(requests.values())
+        variables = self._put([request.variables for request in pending])
+        outputs: list[list[Floats]] = [[] for _ in pending]
+        streams = [window.batches(request.nights, self._batch_size) for request in pending]
+        totals = [sum(map(len, stream)) for stream in streams]
+        for done, batches in enumerate(itertools.zip_longest(*streams, fillvalue=[]), 1):
             if stop.is_set():
                 return {}
             # Every batch has one shape, so nothing is compiled again. The padding's logits are dropped.
             signal = np.zeros((self.slots, self._batch_size, window.epochs, EPOCH_SAMPLES), np.float32)
             for slot, batch in enumerate(batches):
-                signal[slot, : len(batch)] = batch
-            logits = np.asarray(self._logits(variables, signal, self._per_slot([len(batch) for batch in batches])))
-            for slot, (wish, batch) in enumerate(zip(wishes, batches, strict=True)):
+                signal[slot, : len(batch)] = window.cut(batch)
+            counts = self._per_slot([len(batch) for batch in batches])
+            if not self._has_predicted:
+                with compiling("the model for validation"):
+                    jax.block_until_ready(self._logits(variables, signal, 0 * counts))
+                self._has_predicted = True
+            logits = np.asarray(self._logits(variables, signal, counts))
+            for slot, (request, batch) in enumerate(zip(pending, batches, strict=True)):
                 outputs[slot].append(logits[slot, : len(batch)])
-                wish.report(min(done * self._batch_size, totals[slot]), totals[slot])
-        return {key: window.merge(wish.nights, out) for key, wish, out in zip(requests, wishes, outputs, strict=True)}
+                request.report(min(done * self._batch_size, totals[slot]), totals[slot])
+        return {
+            key: window.merge(request.nights, out) for key, request, out in zip(requests, pending, outputs, strict=True)
+        }
 
     def lower_steps(self) -> jax.stages.Lowered:
         """The program that `train` runs. It needs no real device, so its memory can be found in advance."""
@@ -135,13 +144,13 @@ class Engine:
     def _per_slot(self, values: list[int]) -> np.ndarray:
         return np.array(values + [0] * (self.slots - len(values)), np.int32)
 
-    def _stack_batches(self, wishes: Sequence[Train], starts: np.ndarray, counts: np.ndarray) -> Any:
+    def _stack_batches(self, pending: Sequence[Train], starts: np.ndarray, counts: np.ndarray) -> Any:
         stacked: list[np.ndarray] = []
-        for slot, wish in enumerate(wishes):
+        for slot, request in enumerate(pending):
             for i in range(counts[slot]):
-                batch = wish.batch(int(starts[slot]) + i)
+                batch = request.batch(int(starts[slot]) + i)
                 if not stacked:
-                    stacked = [np.zeros((self.slots, _MOST_STEPS_A_DISPATCH, *x.shape), x.dtype) for x in batch]
+                    stacked = [np.zeros((self.slots, _MOST_STEPS_PER_DISPATCH, *x.shape), x.dtype) for x in batch]
                 for whole, part in zip(stacked, batch, strict=True):
                     whole[slot, i] = part
         return Batch._make(stacked) if stacked else None

@@ -60,7 +60,7 @@ def from_checkpoint(workdir: Path, *, fold: int, phase: int | None) -> ModelFile
     if not 0 <= fold < len(splits):
         raise InputError(workdir, f"it has no fold {fold}", f"Choose from 0 to {len(splits) - 1}.")
     config = restore(record["config"])
-    like = Learner(config).blank_state
+    like = Learner.of(config).blank_state
     for number in [phase] if phase else range(config.train.phases, 0, -1):
         checkpoints = Checkpoints(run.fold(fold).checkpoints(number), Schedule.of(config.train, number), like)
         if (resumed := checkpoints.resume()) and (best := resumed[1]):

@@ -20,9 +20,11 @@ from sleepfc_jax.formats.model_file import write_model
 from sleepfc_jax.formats.predictions import write_predictions
 from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder, Validation
 from sleepfc_jax.training.checkpoints import Checkpoints
+from sleepfc_jax.training.compiling import compiling
 from sleepfc_jax.training.engine import Predict, Train
 from sleepfc_jax.training.export import model_file
 from sleepfc_jax.training.history import History
+from sleepfc_jax.training.losses import loss_weights
 from sleepfc_jax.training.monitor import Monitor
 from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
 from sleepfc_jax.training.record import check_not_replaced
@@ -85,7 +87,8 @@ class Fold:
         nights = self.dataset.of(self.split.test)
         logits = yield from self._predict(variables, nights, "testing")
         predictions = (
-            readout.predictions(night, each, self.number) for night, each in zip(nights, logits, strict=True)
+            night.predictions(readout.stages(each), readout.probabilities(each), self.number)
+            for night, each in zip(nights, logits, strict=True)
         )
         write_predictions(self.folder.predictions, predictions)
         self.monitor.finished(self.number)
@@ -94,7 +97,7 @@ class Fold:
         """Returns the best variables. A trained `start` comes with its `scores`, and is the first candidate."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
         windows = TrainingWindows(nights, self.learner.window, self.config.train.batch_size, seed)
-        schedule = Schedule.of(self.config.train, phase, windows.steps_a_pass)
+        schedule = Schedule.of(self.config.train, phase, windows.steps_per_pass)
         checkpoints = Checkpoints(self.folder.checkpoints(phase), schedule, self.learner.blank_state)
 
         history: list[Validation] = []
@@ -102,10 +105,13 @@ class Fold:
         if resumed := checkpoints.resume():
             (state, history), best = resumed
         else:
-            weights = self.learner.loss_weights(
-                stage_counts(nights), scores.confusion if scores and phase > 1 else None
+            weights = loss_weights(
+                self.config, stage_counts(nights), scores.confusion if scores and phase > 1 else None
             )
-            state = self.learner.start(start or self.learner.init(seed[:2]), weights, seed)
+            if start is None:
+                with compiling("the model's initial weights"):
+                    start = self.learner.init(seed[:2])
+            state = self.learner.start(start, weights, seed)
             if scores:
                 history, best = [Validation(phase, 0, None, scores.loss, scores.accuracy)], state
         published.add(history)

@@ -6,6 +6,7 @@ import re
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -32,10 +33,16 @@ class Host(NamedTuple):
 
 
 ALONE = Host()
+_host = ContextVar("host", default=ALONE)
+
+
+def this_host() -> Host:
+    """This process's place, as `among_hosts` has found it."""
+    return _host.get()
 
 
 @contextmanager
-def among_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[Host]:
+def among_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[None]:
     """Meets the other hosts, to learn this host's rank and its GPU. Under Slurm or on a TPU pod, pass None for all.
 
     JAX aborts a job whose hosts exit more than five minutes apart, and `shutdown_timeout_seconds` does not prevent it.
@@ -44,20 +51,21 @@ def among_hosts(coordinator: str | None, processes: int | None, process_id: int 
     _connect(coordinator, processes, process_id)
     host = Host(global_state.process_id, global_state.num_processes)
     log.info("Host %d of %d", host.rank + 1, host.hosts)
-    if not _may_be_tpu_pod():
+    stays_connected = _may_be_tpu_pod()
+    if stays_connected:
+        # The hosts of a pod form one device mesh, and Orbax then needs the connection. They wait for each other.
+        jax.local_devices()
+    else:
         jax.distributed.shutdown()
         global_state.process_id, global_state.num_processes = ALONE
-        yield host
-        return
-
-    # The hosts of a pod form one device mesh, and Orbax then needs the connection. They wait for each other instead.
-    jax.local_devices()
+    token = _host.set(host)
     try:
-        yield host
+        yield
     finally:
-        log.info("Waiting for the other hosts to finish")
-        assert global_state.client is not None
-        global_state.client.wait_at_barrier("sleepfc-finished", _LONGEST_WAIT_MS)
+        _host.reset(token)
+        if stays_connected and global_state.client:
+            log.info("Waiting for the other hosts to finish")
+            global_state.client.wait_at_barrier("sleepfc-finished", _LONGEST_WAIT_MS)
 
 
 def _connect(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -19,7 +19,7 @@ def module_outputs(
     config: ConfigDict, model: ModelFile, signal: Floats, modules: Mapping[str, str]
 ) -> dict[str, Floats]:
     """A row for each window, by the keys of `modules`. Its values are paths such as `extractor/fine`."""
-    learner, variables = Learner(config), unflatten_dict(model.arrays, sep="/")
+    learner, variables = Learner.of(config), unflatten_dict(model.arrays, sep="/")
     capture, size = jax.jit(partial(_capture, learner, modules)), config.train.batch_size
     batches = [capture(variables, signal[start : start + size]) for start in range(0, len(signal), size)]
     return {title: np.concatenate([batch[title] for batch in batches]) for title in modules}

@@ -6,27 +6,32 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sleepfc_jax.errors import SavedInterrupt
+
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def saving_on_interrupt() -> Iterator[threading.Event]:
-    """Yields an event that Ctrl-C or SIGTERM sets. Once the block has ended, the process exits as the signal asked."""
+    """Yields an event that Ctrl-C or SIGTERM sets. When the block has ended, the signal takes its usual effect."""
     stop, received = threading.Event(), []
+    # Only the main thread may handle signals.
+    handled = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
 
     def on_signal(number: int, _: object) -> None:
         if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)
+            # The next Ctrl-C raises KeyboardInterrupt. The system's own handler would kill a notebook's kernel.
+            signal.signal(number, signal.default_int_handler)
         received.append(number)
         stop.set()
         log.warning("saving before stopping; a second Ctrl-C stops at once")
 
-    before = {number: signal.signal(number, on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.signal(number, on_signal) for number in handled}
     try:
         yield stop
     finally:
         for number, handler in before.items():
-            signal.signal(number, handler)
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
     if received:
         log.info("Saved. Run the same command again to resume.")
-        raise SystemExit(128 + received[0])
+        raise SystemExit(128 + signal.SIGTERM) if signal.SIGTERM in received else SavedInterrupt()

@@ -1,5 +1,7 @@
 """Cross-entropy, weighed by a table of true against predicted stage."""
 
+import pkgutil
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -8,6 +10,7 @@ from ml_collections import ConfigDict
 from numpy.typing import ArrayLike, NDArray
 
 from sleepfc_jax.analysis.metrics import Confusion
+from sleepfc_jax.catalog import find_model
 from sleepfc_jax.stages import STAGES, UNSCORED
 
 Counts = NDArray[np.int64]
@@ -22,6 +25,12 @@ def weighted_cross_entropy(
     each = optax.softmax_cross_entropy_with_integer_labels(logits, targets).sum(-1)
     predicted = logits.sum(-2).argmax(-1)  # eq. 11
     return jnp.where(labels == UNSCORED, 0, weights[labels, predicted] * each)
+
+
+def loss_weights(config: ConfigDict, counts: Counts, confusion: Confusion | None) -> Table:
+    """The table that the config's model uses. It is one of those below."""
+    table: Table = pkgutil.resolve_name(find_model(config.model.name).loss_weights)(config.train, counts, confusion)
+    return table
 
 
 def caftlf_weights(train: ConfigDict, counts: Counts, confusion: Confusion | None) -> Table:

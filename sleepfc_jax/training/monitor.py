@@ -21,7 +21,7 @@ class Monitor:
         self._config = config
         self._turns = math.ceil(folds / slots)
         self._accuracy = "accuracy (simulated)" if simulated else "accuracy"
-        self._labels_a_step = config.train.batch_size * Window(**config.window).span
+        self._labels_per_step = config.train.batch_size * Window(**config.window).span
         self._step_s: float | None = None
 
     def training(self, fold: int, schedule: Schedule, history: Sequence[Validation]) -> Callable[[int, float], None]:
@@ -49,7 +49,7 @@ class Monitor:
 
     @property
     def _speed(self) -> str:
-        rate = self._labels_a_step / (self._step_s or math.inf)
+        rate = self._labels_per_step / (self._step_s or math.inf)
         return f"{rate:,.{0 if rate >= 100 else 1}f} epochs/s"
 
     def _figures(self, row: Validation) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sleepfc_jax.analysis.pooling import run_metrics
 from sleepfc_jax.analysis.published import published
 from sleepfc_jax.config.fields import restore
 from sleepfc_jax.formats.predictions import read_predictions
@@ -28,18 +29,20 @@ def pool_folds(run: RunFolder) -> dict[str, Any] | None:
     }
     if cap := config["train"]["max_steps"]:
         facts["Cap on each phase"] = f"{cap:,} steps"
-    first_phase = Schedule.of(restore(config).train, phase=1)
-    return write_results(
-        run,
-        [night for fold in folds for night in read_predictions(fold.predictions)],
-        title=f"Cross-validation of {config['model']['name']}",
-        facts=facts,
-        simulated=dataset["simulated"],
+    nights = [night for fold in folds for night in read_predictions(fold.predictions)]
+    metrics = run_metrics(
+        nights,
         decoded=config["decoder"] != "none",
+        simulated=dataset["simulated"],
         warnings=dataset.get("warnings", []),
-        paper=published(record),
-        curves=[_curve(fold.read_history(), first_phase) for fold in folds],
     )
+    if paper := published(record):
+        metrics["paper"] = paper
+    first_phase = Schedule.of(restore(config).train, phase=1)
+    curves = [_curve(fold.read_history(), first_phase) for fold in folds]
+    title = f"Cross-validation of {config['model']['name']}"
+    write_results(run, nights, metrics, title=title, facts=facts, curves=curves)
+    return metrics
 
 
 def _curve(history: Sequence[Validation], first_phase: Schedule) -> list[Validation]:

@@ -67,7 +67,7 @@ class Plan:
         record = self.open()
         splits = [Split(**stored) for stored in run.read_splits()]
         if self.folds:
-            log.info("%d to train, %d at a time on %s. Compiling...", len(self.folds), slots, jax.default_backend())
+            log.info("%d to train, %d at a time on %s. Compiling first.", len(self.folds), slots, jax.default_backend())
         monitor = Monitor(config, folds=len(self.folds), slots=slots, simulated=self.dataset.simulated)
         folds = (
             Fold(k, splits[k], run.fold(k), config, record, self.dataset, self.learner, monitor, start)
@@ -131,9 +131,9 @@ def _prepare(
     if not run.has_progress:
         check_labels(config)
     keep_compiled_code(cache_folder(config.data))
-    learner = Learner(config)
+    learner = Learner.of(config)
     size = _check_model(config, learner)
-    start = StartingModel(config.train.init, learner) if config.train.init else None
+    start = StartingModel(config, learner) if config.train.init else None
     dataset = load(config)
     summary = "{subjects} subjects, {recordings} recordings, {epochs:,} epochs".format_map(dataset.describe())
     log.info("%s (%s parameters) on %s: %s", config.model.name, f"{size:,}", dataset.location, summary)

@@ -26,16 +26,16 @@ class Schedule:
     max_steps: int
 
     @classmethod
-    def of(cls, train: ConfigDict, phase: int, steps_a_pass: int = 1) -> "Schedule":
+    def of(cls, train: ConfigDict, phase: int, steps_per_pass: int = 1) -> "Schedule":
         own = train[f"phase{phase}"]
         return cls(
             phase,
             own.monitor,
             own.learning_rate,
-            decay_every=own.decay_passes * steps_a_pass,
+            decay_every=own.decay_passes * steps_per_pass,
             patience=own.patience,
-            validate_every=train.validate_every or steps_a_pass,
-            max_steps=min(filter(None, (train.max_steps, own.passes * steps_a_pass)), default=0),
+            validate_every=train.validate_every or steps_per_pass,
+            max_steps=min(filter(None, (train.max_steps, own.passes * steps_per_pass)), default=0),
         )
 
     @property

@@ -1,26 +1,40 @@
 """Fine-tuning: the exported model that training starts from."""
 
 import hashlib
+import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from flax.traverse_util import unflatten_dict
+from ml_collections import ConfigDict
 
 from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.model_file import locate_model
 from sleepfc_jax.scoring.trained_network import TrainedNetwork
 from sleepfc_jax.training.step import Learner, Variables
 
+log = logging.getLogger(__name__)
+
 
 class StartingModel:
-    def __init__(self, name: str, learner: Learner) -> None:
+    def __init__(self, config: ConfigDict, learner: Learner) -> None:
+        name = config.train.init
         self._network = TrainedNetwork(locate_model(name))
         self.variables: Variables = {"batch_stats": {}} | unflatten_dict(self._network.file.arrays, sep="/")
         if jax.tree.map(np.shape, self.variables) != jax.tree.map(np.shape, learner.blank_state.variables):
             raise InputError(name, "its parameters don't fit the config's model", "Leave out the --config.model flags.")
+        preprocessing = Preprocessing(**config.preprocessing)
+        if replace(self._network.preprocessing, legacy_trimming=preprocessing.legacy_trimming) != preprocessing:
+            log.warning(
+                "%s was trained with other preprocessing than the config has. To keep the model's own, name it with "
+                "--init or in the overrides of load_config, and set no preprocessing fields",
+                name,
+            )
 
     @property
     def record(self) -> dict[str, Any]:

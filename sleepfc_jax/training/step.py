@@ -3,6 +3,7 @@
 import functools
 import pkgutil
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -16,7 +17,6 @@ from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from sleepfc_jax.catalog import find_model
-from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.models import platform
 from sleepfc_jax.models.attention import recording_paths
@@ -28,11 +28,6 @@ from sleepfc_jax.training.losses import weighted_cross_entropy
 
 _LONG_CONTEXT = 5
 """In epochs for each label."""
-_TRACED = (
-    *("model.", "window.", "precision", "full_precision"),
-    *("train.weight_decay", "train.random_", "train.average", "train.freeze_"),
-)
-"""The starts of the names of every field that the pure functions read."""
 
 Variables = dict[str, Any]
 """Flax's collections: `params` and `batch_stats`."""
@@ -62,27 +57,40 @@ class State(flax.struct.PyTreeNode):
         return self.average or {"params": self.params["network"], "batch_stats": self.batch_stats}
 
 
+@dataclass(frozen=True)
 class Learner:
-    """A config's model, loss and optimiser. Whatever differs between folds and phases is in the state."""
+    """A config's model, loss and optimiser. Whatever differs between folds and phases is in the state.
 
-    def __init__(self, config: ConfigDict) -> None:
-        traced = {name: value for name, value in flatten(config).items() if name.startswith(_TRACED)}
-        self._identity = tuple(sorted(traced.items()))
-        sizes = config.model.to_dict()
+    Equal learners share their compiled code. A learner does not keep its config, so its methods can read only these
+    fields, and all of them count towards equality.
+    """
+
+    module: nn.Module
+    window: Window
+    dtype: np.dtype
+    matmul_precision: str | None
+    weight_decay: float
+    random_gain: float
+    random_sign: bool
+    average_decay: float
+    frozen: tuple[str, ...]
+    """The names of the submodules that are not trained."""
+
+    @classmethod
+    def of(cls, config: ConfigDict) -> "Learner":
+        sizes, window, train = config.model.to_dict(), Window(**config.window), config.train
         entry = find_model(sizes.pop("name"))
-        self.window = Window(**config.window)
-        self.module = pkgutil.resolve_name(entry.module)(labelled=self.window.labelled, **sizes)
-        self.loss_weights = functools.partial(pkgutil.resolve_name(entry.loss_weights), config.train)
-        self._train, self._precision = config.train, jnp.dtype(config.precision)
-        self._products = "highest" if config.full_precision else jax.config.values["jax_default_matmul_precision"]
-        self._frozen = entry.extractor if config.train.freeze_pyramid else ()
-
-    def __eq__(self, other: object) -> bool:
-        """Equal learners compute the same, so a study's runs share what has been traced and compiled."""
-        return isinstance(other, Learner) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
+        return cls(
+            module=pkgutil.resolve_name(entry.module)(labelled=window.labelled, **sizes),
+            window=window,
+            dtype=jnp.dtype(config.precision),
+            matmul_precision="highest" if config.full_precision else jax.config.values["jax_default_matmul_precision"],
+            weight_decay=train.weight_decay,
+            random_gain=train.random_gain,
+            random_sign=train.random_sign,
+            average_decay=train.average,
+            frozen=entry.extractor if train.freeze_pyramid else (),
+        )
 
     def init(self, seed: ArrayLike) -> Variables:
         return jax.device_get(self._first_variables(_key(seed)))
@@ -91,7 +99,7 @@ class Learner:
         """A phase's first state, with a new optimiser. It is on the host."""
         params = {"network": variables["params"], "loss_weights": np.asarray(loss_weights, np.float32)}
         opt_state = _zeros(jax.eval_shape(self._optimiser(params, 0.0).init, params))
-        average = variables if self._train.average else None
+        average = variables if self.average_decay else None
         step, loss_total = np.zeros((), np.int32), np.zeros((), np.float32)
         return State(step, params, variables["batch_stats"], opt_state, average, _key(seed), loss_total)
 
@@ -128,7 +136,7 @@ class Learner:
         return losses.sum() / jnp.maximum(1, jnp.sum(batch.labels != UNSCORED)), updated.get("batch_stats", {})
 
     def step(self, state: State, batch: Batch) -> State:
-        with jax.default_matmul_precision(self._products):  # for the gradients that kernels define themselves
+        with jax.default_matmul_precision(self.matmul_precision):  # for the gradients that kernels define themselves
             (loss, batch_stats), grads = jax.value_and_grad(self.loss, has_aux=True)(state.params, state, batch)
         updates, opt_state = self._optimiser(state.params, batch.learning_rate).update(
             grads, state.opt_state, state.params
@@ -136,9 +144,9 @@ class Learner:
         params, average = optax.apply_updates(state.params, updates), state.average
         if average:
             # Early on the average is short, so that the initial values are soon forgotten.
-            rate = jnp.maximum(1 - self._train.average, 9 / (10 + state.step))
+            rate = jnp.maximum(1 - self.average_decay, 9 / (10 + state.step))
             latest = {"params": params["network"], "batch_stats": batch_stats}
-            average = jax.tree.map(lambda old, new: old + rate * (new - old), average, latest)
+            average = optax.incremental_update(latest, average, rate)
         return state.replace(
             step=state.step + 1,
             params=params,
@@ -165,15 +173,15 @@ class Learner:
 
     def _apply(self, variables: Variables, signal: Array, **options: Any) -> tuple[Array, Variables]:
         """Computes at the config's precision. Parameters, statistics and the loss stay in float32."""
-        params, signal = optax.tree.cast((variables["params"], signal), self._precision)
-        with nn.intercept_methods(self._keep_frozen_statistics), jax.default_matmul_precision(self._products):
+        params, signal = optax.tree.cast((variables["params"], signal), self.dtype)
+        with nn.intercept_methods(self._keep_frozen_statistics), jax.default_matmul_precision(self.matmul_precision):
             logits, updated = self.module.apply(
                 variables | {"params": params}, signal, mutable="batch_stats", **options
             )
-        return widened(logits), updated
+        return widened(logits), dict(updated)
 
     def _keep_frozen_statistics(self, method: Callable[..., Any], args: Any, options: Any, context: Any) -> Any:
-        frozen = "train" in options and len(context.module.path) == 1 and context.module.name in self._frozen
+        frozen = "train" in options and len(context.module.path) == 1 and context.module.name in self.frozen
         return method(*args, **(options | {"train": False} if frozen else options))
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -189,16 +197,16 @@ class Learner:
 
     def _optimiser(self, params: dict[str, Any], learning_rate: Array | float) -> optax.GradientTransformation:
         # The L2 term joins the gradient before Adam sees it, as in PyTorch's Adam. This is not AdamW.
-        adam = optax.chain(optax.add_decayed_weights(self._train.weight_decay), optax.adam(learning_rate))
-        frozen = {"network": {name: name in self._frozen for name in params["network"]}, "loss_weights": True}
+        adam = optax.chain(optax.add_decayed_weights(self.weight_decay), optax.adam(learning_rate))
+        frozen = {"network": {name: name in self.frozen for name in params["network"]}, "loss_weights": True}
         return optax.selective_transform(adam, freeze_mask=frozen)
 
     def _augment(self, key: Array, signal: Array) -> Array:
         gain_key, sign_key = jax.random.split(key)
         shape = len(signal), 1, 1
-        if self._train.random_gain != 1:
-            signal *= self._train.random_gain ** jax.random.uniform(gain_key, shape, minval=-1, maxval=1)
-        return signal * jax.random.rademacher(sign_key, shape) if self._train.random_sign else signal
+        if self.random_gain != 1:
+            signal *= self.random_gain ** jax.random.uniform(gain_key, shape, minval=-1, maxval=1)
+        return signal * jax.random.rademacher(sign_key, shape) if self.random_sign else signal
 
 
 def _key(seed: ArrayLike) -> Any:

@@ -46,10 +46,12 @@ def sweep(folds: Iterable[Task[None]], engine: Engine, stop: threading.Event) ->
                 break
             # Predictions go first, so that the folds come back to training together and no device waits long.
             answers: dict[Task[None], Any]
-            if predictions := {fold: wish for fold, wish in running.items() if isinstance(wish, Predict)}:
+            if predictions := {fold: request for fold, request in running.items() if isinstance(request, Predict)}:
                 answers = engine.predict(predictions, stop)
             else:
-                answers = engine.train({fold: wish for fold, wish in running.items() if isinstance(wish, Train)}, stop)
+                answers = engine.train(
+                    {fold: request for fold, request in running.items() if isinstance(request, Train)}, stop
+                )
             for fold, answer in answers.items():
                 resume(fold, answer)
     return failures

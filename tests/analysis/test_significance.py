@@ -23,8 +23,13 @@ def test_a_worked_case():
     assert (p["ab", "macro_f1"], p["ab", "kappa"], tests[0]["difference"]) == (1, None, pytest.approx(0.0055))
 
 
-def test_the_interval_is_scipys_bootstrap_over_subjects():
+def test_the_interval_over_subjects_is_near_the_normal_one():
     correct = np.random.default_rng(0).integers(500, 1000, 20)
     subjects = [{"confusion": np.pad([[hits, 1000 - hits]], ((0, 4), (0, 3)))} for hits in correct]
-    theirs = stats.bootstrap([correct / 1000], np.mean, method="percentile", rng=0).confidence_interval
-    assert intervals(subjects)["accuracy"] == pytest.approx(list(theirs), abs=0.006)
+    mean, error = np.mean(correct / 1000), np.std(correct / 1000) / np.sqrt(20)
+    assert intervals(subjects)["accuracy"] == pytest.approx([mean - 1.96 * error, mean + 1.96 * error], abs=0.006)
+
+
+def test_a_metric_that_is_undefined_has_no_interval():
+    always_awake = [{"confusion": np.diag([9, 0, 0, 0, 0])}] * 3
+    assert intervals(always_awake) == {"accuracy": [1, 1], "macro_f1": [1, 1], "kappa": None}

@@ -184,12 +184,12 @@ def test_a_night_is_scaled_over_the_epochs_that_are_kept(long_day, model, spread
 def test_the_signal_before_the_first_kept_epoch_is_its_context(long_day):
     folder, samples = long_day
     [night] = load(folder, wake_margin=4).nights
-    assert_allclose(Window(3, "last").cut(night, 1), samples[38:41], atol=0.02)
-    assert_allclose(Window(43, "last").cut(night, 1), [np.zeros(3000)] * 2 + list(samples[:41]), atol=0.02)
+    assert_allclose(Window(3, "last").cut([(night, 1)])[0], samples[38:41], atol=0.02)
+    assert_allclose(Window(43, "last").cut([(night, 1)])[0], [np.zeros(3000)] * 2 + list(samples[:41]), atol=0.02)
 
 
 def test_version_1s_trimming_scales_over_the_whole_recording_and_has_zeros_for_context(long_day):
     config = load_config("custom", {"data.dir": str(long_day[0]), "data.wake_margin": "4"})
     [night] = load_dataset(config.data, Preprocessing(0, 0, 4, "standard", 0, legacy_trimming=True)).nights
     assert night[:].std() == pytest.approx(1 / np.sqrt(0.8 * 16 + 0.2), abs=0.01)
-    assert not Window(3, "last").cut(night, 1)[:2].any()
+    assert not Window(3, "last").cut([(night, 1)])[0][:2].any()

@@ -42,7 +42,10 @@ def test_a_batch_depends_on_its_step_and_not_on_what_came_before(tmp_path):
 )
 def test_every_epoch_gets_its_own_output_back(window):
     nights = [numbered(100 * i + 1, epochs) for i, epochs in enumerate((1, 3, 20, 47))]
-    outputs = [batch[:, -window.labelled :, :6].reshape(len(batch), -1, 2, 3) for batch in window.batches(nights, 3)]
+    outputs = [
+        batch[:, -window.labelled :, :6].reshape(len(batch), -1, 2, 3)
+        for batch in map(window.cut, window.batches(nights, 3))
+    ]
     for signal, merged in zip(nights, window.merge(nights, outputs), strict=True):
         assert_allclose(merged, signal[:, :6].reshape(-1, 2, 3), rtol=1e-6)
 
@@ -50,7 +53,7 @@ def test_every_epoch_gets_its_own_output_back(window):
 def test_neighbours_vote_for_the_right_epoch_and_never_across_nights():
     window, nights = Window(1, "neighbours"), [numbered(11, 3), numbered(21, 2)]
     # Each epoch says of its neighbours what their numbers would be.
-    outputs = [(batch[:, :1, :1] + [[-1], [0], [1]])[..., None] for batch in window.batches(nights, 4)]
+    outputs = [(batch[:, :1, :1] + [[-1], [0], [1]])[..., None] for batch in map(window.cut, window.batches(nights, 4))]
     first, second = window.merge(nights, outputs)
     assert first[..., 0].tolist() == [[0, 11, 11], [12, 12, 12], [13, 13, 0]]
     assert second[..., 0].tolist() == [[0, 21, 21], [22, 22, 0]]

@@ -45,7 +45,7 @@ def test_the_spectrogram_is_scipys():
 
 
 def test_tsanets_branches_have_the_published_lengths():
-    learner = Learner(default_config("tsanet"))
+    learner = Learner.of(default_config("tsanet"))
 
     def run(variables):
         return learner.module.apply(
@@ -60,7 +60,7 @@ def test_tsanets_branches_have_the_published_lengths():
 def test_sleepfcn_starts_from_the_papers_distribution_and_takes_any_length():
     config = default_config("sleepfcn")
     config.model.blocks = 1
-    learner = Learner(config)
+    learner = Learner.of(config)
     variables = learner.init(0)
     kernels = [leaf for path, leaf in flatten_dict(variables).items() if path[-1] == "kernel"]
     assert [kernel.std() for kernel in kernels] == pytest.approx([0.05] * len(kernels), rel=0.15)
@@ -80,7 +80,7 @@ def test_tsanets_eqs_1_to_5_give_each_head_its_own_slice_and_have_no_output_laye
 def with_context(model, epochs, **sizes):
     fields = {"window.epochs": epochs, "model.width": 8} | {f"model.{name}": size for name, size in sizes.items()}
     config = load_config(f"custom:{model}", {name: str(value) for name, value in fields.items()})
-    learner, signal = Learner(config), normal(1, epochs, 3000)
+    learner, signal = Learner.of(config), normal(1, epochs, 3000)
     return config, learner, random_variables(learner.module, signal, train=False), signal
 
 

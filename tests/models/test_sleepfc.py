@@ -8,13 +8,13 @@ from sleepfc_jax.training.step import Learner
 
 
 def test_full_size_is_within_five_percent_of_the_papers():
-    params = Learner(default_config("sleepfc")).blank_state.variables["params"]
+    params = Learner.of(default_config("sleepfc")).blank_state.variables["params"]
     assert sum(leaf.size for leaf in flatten_dict(params).values()) == pytest.approx(3.68e6, rel=0.05)
 
 
 @pytest.mark.parametrize(("epochs", "lengths"), [(10, [1200, 240, 48]), (1, [120, 24, 5]), (2, [240, 48, 10])])
 def test_any_number_of_epochs_runs_as_one_signal(epochs, lengths):
-    learner = Learner(default_config("sleepfc"))
+    learner = Learner.of(default_config("sleepfc"))
 
     def run(variables):
         signal = np.zeros((2, epochs, 3000), np.float32)

@@ -66,7 +66,7 @@ def test_the_report_shows_the_papers_figures_and_the_decoders_effect(run):
 def test_the_decoders_changes_and_the_transitions_by_hand():
     truth, before, after = np.array([[0, 0, 2, 2, 2, 4], [0, 1, 2, 4, 2, 4], [0, 0, 2, 2, 3, 4]], np.int8)
     night = Predictions(0, "a", "a", np.array([0, 1, 2, 3, 4, 9]), truth, after, np.eye(5, dtype="f")[before])
-    effect = run_metrics([night], decoded=True)["decoding"]
+    effect = run_metrics([night], decoded=True, simulated=False, warnings=[])["decoding"]
 
     def cells(matrix):
         return {(row, column): matrix[row][column] for row, column in np.argwhere(matrix).tolist()}

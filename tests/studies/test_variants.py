@@ -25,7 +25,7 @@ def runs(study):
 def shapes(run):
     return {
         path: leaf.shape
-        for path, leaf in flatten_dict(Learner(run.config).blank_state.variables["params"], sep="/").items()
+        for path, leaf in flatten_dict(Learner.of(run.config).blank_state.variables["params"], sep="/").items()
     }
 
 
@@ -75,21 +75,21 @@ def test_the_ablation_takes_out_context_and_the_second_phase():
 
 def test_sizes_reach_the_models():
     assert shapes(runs("sleepfc_kernel")["K = 8"])["pyramid/block_2/conv_0/kernel"][0] == 8
-    assert [Learner(run.config).window.epochs for run in runs("sleepfc_context").values()] == [1, 2, 5, 10, 20]
+    assert [Learner.of(run.config).window.epochs for run in runs("sleepfc_context").values()] == [1, 2, 5, 10, 20]
     assert {part for part in parts(runs("sleepfcn_blocks")["n = 2"]) if "block" in part} == {"block_0", "block_1"}
 
 
 def test_another_order_only_permutes_the_fusions_inputs():
     usual, other = (runs("sleepfc_order")[order].config for order in ("F543", "3F45"))
     signal = normal(1, 4, 3000)
-    variables = random_variables(Learner(usual).module, signal, train=False)
+    variables = random_variables(Learner.of(usual).module, signal, train=False)
     before = numpy_logits(usual, variables, signal)
     assert not np.allclose(numpy_logits(other, variables, signal), before, atol=1e-2)
     for level in range(3):
         fuse = variables["params"]["cross_scale"][f"fuse_{level}"]
         fuse["kernel"] = fuse["kernel"].reshape(3, 4, 8, 8)[:, [3, 0, 2, 1]].reshape(3, 32, 8)
     assert np.allclose(numpy_logits(other, variables, signal), before, atol=1e-4)
-    assert_numpy_agrees(other, Learner(other), variables, signal)
+    assert_numpy_agrees(other, Learner.of(other), variables, signal)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_another_order_only_permutes_the_fusions_inputs():
 )
 def test_a_backbone_replaces_the_pyramid_and_runs_in_numpy(name, levels, first_kernel):
     run, signal = runs("sleepfc_backbones")[name], normal(1, 4, 3000)
-    learner = Learner(run.config)
+    learner = Learner.of(run.config)
     assert (learner.logits_shape[2], first_kernel in shapes(run).values(), "pyramid" in parts(run)) == (
         levels,
         True,
@@ -128,7 +128,7 @@ def test_mltcns_variants_are_those_of_table_5():
         fitted = readout(run)
         return (
             "tcn" in parts(run),
-            Learner(run.config).logits_shape[1],
+            Learner.of(run.config).logits_shape[1],
             len(set(fitted.head_weights)) > 1,
             bool(fitted.decoder),
         )

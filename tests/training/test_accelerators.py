@@ -18,7 +18,7 @@ from tests.models.reference import normal, random_variables
 
 def lowered(target, **overrides):
     # The encoder's layers are all alike, so one will do.
-    learner = Learner(load_config("isruc", {"model.layers": "1", **overrides}))
+    learner = Learner.of(load_config("isruc", {"model.layers": "1", **overrides}))
     batch = Batch(np.zeros((32, 10, 3000), np.float32), np.zeros((32, 1), np.int8), np.float32(0))
     with tracing_for(target):
         traced = jax.jit(learner.step).trace(learner.blank_state, batch)
@@ -65,7 +65,7 @@ def test_cudnn_needs_ampere_and_is_not_deterministic(version, capability, determ
 
 def test_bfloat16_keeps_its_state_in_float32_and_stays_close():
     def stepped(precision):
-        learner, signal = Learner(load_config(str(TINY), {"precision": precision})), normal(4, 4, 3000)
+        learner, signal = Learner.of(load_config(str(TINY), {"precision": precision})), normal(4, 4, 3000)
         state = learner.start(random_variables(learner.module, signal, train=False), np.ones((5, 5)), 0)
         return jax.jit(learner.step)(state, Batch(signal, np.arange(16).reshape(4, 4) % 5, np.float32(1e-3)))
 

@@ -16,7 +16,7 @@ from tests.models.reference import normal, random_variables
 
 
 def test_a_batch_split_over_devices_gives_one_devices_loss_and_statistics():
-    learner, signal = Learner(load_config(str(TINY))), normal(4, 4, 3000) * np.float32([1, 2, 3, 4])[:, None, None]
+    learner, signal = Learner.of(load_config(str(TINY))), normal(4, 4, 3000) * np.float32([1, 2, 3, 4])[:, None, None]
     state = learner.start(random_variables(learner.module, signal, train=False), np.ones((5, 5)), 0)
     batch = Batch(signal, np.arange(16).reshape(4, 4) % 5, np.float32(0))
 

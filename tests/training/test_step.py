@@ -1,3 +1,6 @@
+import copy
+import dataclasses
+
 import flax.linen as nn
 import jax
 import numpy as np
@@ -6,6 +9,7 @@ from flax.traverse_util import flatten_dict
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax.catalog import MODELS
+from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.training.step import Batch, Learner
 from tests.builders import TINY
@@ -16,7 +20,7 @@ WEIGHTS = 1 + np.arange(25, dtype=np.float32).reshape(5, 5) / 10
 
 def prepare(spec, **overrides):
     config = load_config(spec, overrides)
-    learner = Learner(config)
+    learner = Learner.of(config)
     signal = normal(4, config.window.epochs, 3000) * np.float32([0.5, 1, 2, 4])[:, None, None]
     labels = np.random.default_rng(0).integers(5, size=(4, learner.window.labelled))
     state = learner.start(random_variables(learner.module, signal, train=False), WEIGHTS, 0)
@@ -74,8 +78,8 @@ class Probe(nn.Module):
 
 def probed(windows, **train):
     """A learner around the probe, its first state, and a batch in which every sample is 3 and every label is W."""
-    learner = Learner(load_config("custom:sleepfcn", {f"train.{name}": str(value) for name, value in train.items()}))
-    learner.module, signal = Probe(), np.full((windows, 1, 8), 3, np.float32)
+    learner = Learner.of(load_config("custom:sleepfcn", {f"train.{name}": str(value) for name, value in train.items()}))
+    learner, signal = dataclasses.replace(learner, module=Probe()), np.full((windows, 1, 8), 3, np.float32)
     state = learner.start(learner.module.init(jax.random.key(0), 0 * signal, train=False), np.ones((5, 5)), 0)
     return jax.jit(lambda state: learner.step(state, Batch(signal, np.zeros((windows, 1), int), 0.1))), state
 
@@ -105,3 +109,26 @@ def test_the_moving_average_starts_short_and_settles_at_its_decay(steps_so_far, 
     assert_allclose(after.params["network"]["logits"], [0.1, -0.1, -0.1, -0.1, -0.1], rtol=1e-4)
     assert_allclose(after.variables["params"]["logits"], rate * np.array([0.1, -0.1, -0.1, -0.1, -0.1]), rtol=1e-4)
     assert_allclose(after.variables["batch_stats"]["seen"], 3 * rate, rtol=1e-4)
+
+
+def test_learners_that_compute_differently_are_never_equal():
+    """Equal learners share a compiled step, so every field is changed in turn."""
+    config = load_config(str(TINY))
+    usual, unaffected = Learner.of(config), set()
+    texts = {"precision": "bfloat16", "model.order": "3F45", "window.labels": "last"}
+    for name, value in flatten(config).items():
+        changed = copy.deepcopy(config)
+        if name in texts or type(value) in (bool, int, float):
+            changed[name] = texts.get(name) or (not value if type(value) is bool else value + 1)
+            if Learner.of(changed) == usual:
+                unaffected.add(name)
+    assert hash(Learner.of(config)) == hash(usual)
+    assert not {name for name in unaffected if name.startswith(("model.", "window.", "train.random_"))}
+    assert not unaffected & {
+        "precision",
+        "full_precision",
+        "train.weight_decay",
+        "train.average",
+        "train.freeze_pyramid",
+    }
+    assert {"seed", "train.phase1.learning_rate", "train.max_steps"} <= unaffected

@@ -59,7 +59,7 @@ def test_a_test_subjects_labels_change_no_parameter(trained, cohort, tmp_path):
 
 def test_the_caftlf_weights_are_set_for_phase_two_and_never_move(trained):
     config = load_config(str(TINY))
-    like, weights = Learner(config).blank_state, {}
+    like, weights = Learner.of(config).blank_state, {}
     for phase in (1, 2):
         folder = RunFolder(trained).fold(0).checkpoints(phase)
         latest, best = Checkpoints(folder, Schedule.of(config.train, phase), like).resume()

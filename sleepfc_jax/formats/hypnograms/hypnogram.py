@@ -13,7 +13,7 @@ from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages, W
 
 DAY_S = 86_400
-MODEL_LABELLED = "it is model-labelled: `sleepfc score` wrote it, and a scorer may not have corrected its stages"
+_MODEL_LABELLED = "it is model-labelled: `sleepfc score` wrote it, so its stages are a model's unless corrected"
 _LENGTH_TOLERANCE = 5
 
 Timing = Literal["position", "onset", "clock"]
@@ -37,6 +37,11 @@ class Hypnogram:
     warnings: tuple[str, ...] = ()
     by_model: bool = False
     """Whether `sleepfc score` wrote it."""
+
+    @property
+    def all_warnings(self) -> list[str]:
+        """Its warnings, and the warning about a model's labels. A dataset gives that one once for all its nights."""
+        return [_MODEL_LABELLED, *self.warnings] if self.by_model else list(self.warnings)
 
     @property
     def stages(self) -> Stages:

@@ -5,6 +5,7 @@ import dataclasses
 import datetime as dt
 import json
 import re
+from collections.abc import Iterable, Mapping, Set
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
@@ -14,13 +15,14 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.edf import read_annotations
 from sleepfc_jax.formats.edf_header import is_edf, read_header
 from sleepfc_jax.formats.hypnograms.entries import Entry, from_entries, from_list
-from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span
 from sleepfc_jax.formats.hypnograms.tables import from_table
 from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.formats.night_outputs import is_model_output
 from sleepfc_jax.formats.prepared_night import is_prepared, read_prepared_labels
 from sleepfc_jax.formats.table import Row, read_bytes, read_tables
 from sleepfc_jax.formats.text import decode_text
+from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _EXPORT_AGAIN = "Export the hypnogram again."
 
@@ -29,6 +31,17 @@ def read_hypnogram(path: Path, *, codes: str | None = None) -> Hypnogram:
     """`codes` says what numbers mean: `aasm`, `rk`, or a mapping such as `0=W,1=N1`."""
     hypnogram = _read(path, codes)
     return dataclasses.replace(hypnogram, by_model=True) if is_model_output(path) else hypnogram
+
+
+def read_sequence(argument: str, stages: object, codes: str | None) -> Hypnogram:
+    """Reads a Python list or array that has one stage for each epoch. Messages call it by the name `argument`."""
+    is_sequence = isinstance(stages, Iterable) and not isinstance(stages, str | bytes | Mapping | Set)
+    if not isinstance(stages, Iterable) or not is_sequence or getattr(stages, "ndim", 1) != 1:
+        raise InputError(argument, "it is not a list of stages", 'Give one such as ["W", "N1", "N2"].')
+    labels = [str(stage).strip() for stage in stages]
+    if set(labels) == {"?"}:  # a file without stages is a mistake, but a night without signal gives this list
+        return Hypnogram(Path(argument), [Span(0, len(labels) * EPOCH_S, UNSCORED)], "onset")
+    return from_list(Path(argument), [(f"item {i}", label) for i, label in enumerate(labels)], codes)
 
 
 def _read(path: Path, codes: str | None) -> Hypnogram:

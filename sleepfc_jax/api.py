@@ -1,0 +1,220 @@
+"""The public functions for training and evaluating. The command line calls these too."""
+
+import logging
+import operator
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from sleepfc_jax.config import loading
+from sleepfc_jax.config.checks import check_config, check_fields
+from sleepfc_jax.config.fields import flatten, restore
+from sleepfc_jax.console import reporting
+from sleepfc_jax.errors import InputError, TrainingError, require_path
+from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.reader import read_hypnogram as read_file
+from sleepfc_jax.formats.hypnograms.reader import read_sequence
+from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.scoring.model import Model, load_model
+from sleepfc_jax.stages import stage_names
+from sleepfc_jax.training.stored_run import Run
+
+PathLike = str | os.PathLike[str]
+
+log = logging.getLogger(__name__)
+
+
+def load_config(config: PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """Loads a config and checks it, as `--config` does on the command line.
+
+    Args:
+        config: The name of a config that comes with the package, such as "custom", or the path of a config file.
+            Add ":MODEL" to choose a model, as in "isruc:sleepfc_lite".
+        overrides: New values for some fields, by their dotted names. `docs/training.md` lists the fields.
+
+    Returns:
+        The config. You can still change its fields before you pass it on.
+
+    Example:
+        >>> config = sleepfc_jax.load_config("custom", {"data.dir": "nights", "cv.folds": 3})
+    """
+    if not isinstance(overrides, Mapping | ConfigDict | None):
+        raise InputError("overrides", "they are not a dictionary", 'Give one such as {"data.dir": "nights"}.')
+    require_path("config", config)
+    return loading.load_config(os.fspath(config), flatten(overrides or {}))
+
+
+def train(config: ConfigDict | PathLike, workdir: PathLike, *, folds: Iterable[int] | None = None) -> Run:
+    """Cross-validates a model by subject, as `sleepfc train` does.
+
+    Interrupting it saves its progress. Calling it again with the same arguments resumes the run.
+
+    Args:
+        config: A config from `load_config` or `default_config`, or anything that `load_config` accepts.
+        workdir: The folder for the run's checkpoints, models and results.
+        folds: The folds to train, counted from 0. The default is all of them.
+
+    Returns:
+        The run. It has results as soon as all its folds have finished.
+
+    Raises:
+        InputError: If the config, the data or the folder can't be used.
+        TrainingError: If a fold diverged. The other folds are trained first.
+
+    Example:
+        >>> run = sleepfc_jax.train(config, "runs/cv")
+        >>> kappa = run.metrics["kappa"]
+    """
+    config, folder, numbers = _checked(config), require_path("workdir", workdir), _fold_numbers(folds)
+
+    from sleepfc_jax.training.hosts import this_host
+    from sleepfc_jax.training.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.pooling import pool_folds
+    from sleepfc_jax.training.run import plan_cross_validation
+    from sleepfc_jax.training.runtime import split_cpu
+
+    with reporting():
+        split_cpu(config)
+        plan = plan_cross_validation(config, folder, folds=numbers, host=this_host())
+        with saving_on_interrupt() as stop:
+            failures = plan.train(stop)
+        pool_folds(plan.run)
+    if failures:
+        raise TrainingError("\n".join(map(str, failures)))
+    return load_run(folder)
+
+
+def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
+    """Trains one model for scoring new nights, as `sleepfc fit` does.
+
+    It trains on all subjects except a few, which are used for validation. Interrupting it saves its progress.
+
+    Args:
+        config: A config from `load_config` or `default_config`, or anything that `load_config` accepts.
+        workdir: The folder for the checkpoints. The model is saved there as `model.npz`.
+
+    Returns:
+        The trained model.
+
+    Raises:
+        InputError: If the config, the data or the folder can't be used.
+        TrainingError: If training diverged, or another process is still training in this folder.
+
+    Example:
+        >>> model = sleepfc_jax.fit(config, "runs/fit")
+    """
+    config, folder = _checked(config), require_path("workdir", workdir)
+
+    from sleepfc_jax.training.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.run import plan_fit
+
+    with reporting():
+        plan = plan_fit(config, folder)
+        with saving_on_interrupt() as stop:
+            failures = plan.train(stop)
+    if not plan.run.model.is_file():
+        raise TrainingError(str(failures[0]) if failures else f"{folder}: another process is training this model.")
+    return load_model(plan.run.model)
+
+
+def evaluate(model: Model | PathLike, config: ConfigDict | PathLike, out: PathLike | None = None) -> dict[str, Any]:
+    """Compares a model's stages with the hypnograms of a dataset, as `sleepfc evaluate` does.
+
+    Args:
+        model: A model, or a path that `load_model` accepts.
+        config: Says which nights to use. Only its `data` section is read.
+        out: A folder for `metrics.json`, `predictions.csv` and `report.html`. By default nothing is written.
+
+    Returns:
+        The metrics, with the keys of `metrics.json`. Read "warnings" first: it names any nights that the model was
+        trained on, and the metrics are too high for those.
+
+    Example:
+        >>> kappa = sleepfc_jax.evaluate(model, config)["kappa"]
+    """
+    from sleepfc_jax.scoring.evaluation import evaluate_model
+
+    config, folder = _checked(config), None if out is None else RunFolder(require_path("out", out))
+    with reporting():
+        loaded = model if isinstance(model, Model) else load_model(model)
+        return evaluate_model(loaded._ensemble, config.data, folder)
+
+
+def load_run(workdir: PathLike) -> Run:
+    """Opens the folder of a cross-validation, finished or not.
+
+    Args:
+        workdir: The folder that `train` or `sleepfc train` wrote.
+
+    Example:
+        >>> run = sleepfc_jax.load_run("runs/cv")
+    """
+    folder = RunFolder(require_path("workdir", workdir))
+    if folder.read_record()["command"] != "train":
+        raise InputError(folder.path, "it holds a model from `fit`, not a cross-validation", "Open it with load_model.")
+    return Run(folder.path.resolve())
+
+
+def read_hypnogram(path: PathLike, *, codes: str | None = None) -> list[str]:
+    """Reads a scorer's stages from a file in any of the formats in `docs/data.md`.
+
+    To compare a hypnogram with a recording, give `Model.score` the file itself, so that its times can be used.
+
+    Args:
+        path: The hypnogram file.
+        codes: What its numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
+
+    Returns:
+        One stage for each 30 s epoch: "W", "N1", "N2", "N3", "REM", or "?" if the epoch is unscored. The list starts
+        at time 0 of the file. If the file has only clock times, it starts at the first scored epoch.
+
+    Example:
+        >>> stages = sleepfc_jax.read_hypnogram("nights/a.txt")
+    """
+    return stage_names(_with_warnings(read_file(require_path("path", path), codes=codes)).stages)
+
+
+def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -> dict[str, float | None]:
+    """Computes total sleep time, sleep efficiency, latencies and the other statistics in `docs/scoring.md`.
+
+    Args:
+        stages: One stage for each 30 s epoch, from lights-off to lights-on, as names or as numbers.
+        codes: What the numbers mean, as for `read_hypnogram`.
+
+    Returns:
+        The statistics by name. One that the night does not have, such as REM latency without REM, is None.
+
+    Example:
+        >>> sleepfc_jax.sleep_statistics(["W", "W", "N1", "N2"])["sleep_efficiency"]
+        0.5
+    """
+    from sleepfc_jax.analysis.sleep_statistics import sleep_statistics as compute
+
+    return compute(_with_warnings(read_sequence("stages", stages, codes)).stages)
+
+
+def _checked(config: ConfigDict | PathLike) -> ConfigDict:
+    """A checked copy, so that changing the caller's config can't change a run that has started."""
+    if isinstance(config, str | os.PathLike):
+        return load_config(config)
+    if not isinstance(config, ConfigDict) or "model.name" not in flatten(config):
+        raise InputError("config", "it is not a config", "Make one with load_config or default_config.")
+    check_fields(config.model.name, config)
+    copy = restore(config.to_dict())
+    check_config(copy)
+    return copy
+
+
+def _fold_numbers(folds: Iterable[int] | None) -> Sequence[int] | None:
+    try:
+        return None if folds is None else sorted(set(map(operator.index, folds)))
+    except TypeError as error:
+        raise InputError("folds", f"{folds!r} is not a list of fold numbers", "Give one such as [0, 3].") from error
+
+
+def _with_warnings(hypnogram: Hypnogram) -> Hypnogram:
+    for warning in hypnogram.all_warnings:
+        log.warning("%s: %s", hypnogram.path, warning)
+    return hypnogram

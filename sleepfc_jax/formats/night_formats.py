@@ -1,0 +1,16 @@
+"""The formats in which a scored night can be saved. This module imports little, because `sleepfc --help` uses it."""
+
+from collections.abc import Iterable
+
+from sleepfc_jax.errors import InputError
+
+ENDINGS = {"csv": ".csv", "json": ".json", "edf": "-hypnogram.edf", "html": ".html"}
+FORMATS = tuple(ENDINGS)
+
+
+def parse_formats(formats: str | Iterable[str]) -> list[str]:
+    """Takes a list of names, or one text with commas between them."""
+    names = [str(name).strip().lower() for name in (formats.split(",") if isinstance(formats, str) else formats)]
+    if unknown := [name for name in names if name not in FORMATS]:
+        raise InputError("--formats", f"{unknown[0]!r} is not a format", f"Choose from {', '.join(FORMATS)}.")
+    return names
