@@ -14,12 +14,12 @@ Features = Float[Array, "batch time width"]
 
 
 def widened(x: Array) -> Array:
-    """In float32 at least, for sums that bfloat16 would do poorly."""
+    """Converts to at least float32, for sums that would be inaccurate in bfloat16."""
     return x.astype(jnp.promote_types(x.dtype, jnp.float32))
 
 
 def softmax(x: Array, axis: int = -1) -> Array:
-    """In float32 at any precision, and with the same rounding on any number of devices.
+    """A softmax that computes in float32, and rounds in the same way on any number of devices.
 
     XLA turns a division by a broadcast into a product for one device but not for several. Training would amplify
     that last bit until the folds' results differed, so the product is written out.
@@ -37,7 +37,7 @@ def max_pool(x: Features, size: int) -> Float[Array, "batch pooled width"]:
 
 
 def overlapping_max_pool(x: Features, kernel: int, stride: int, padding: int) -> Float[Array, "batch pooled width"]:
-    """As PyTorch's. It pools by reshape as far as kernel and stride allow, and by shifted slices for the rest."""
+    """Matches PyTorch's max pooling. It reshapes where the kernel and stride allow, and shifts slices otherwise."""
     length, shared = (x.shape[1] + 2 * padding - kernel) // stride + 1, math.gcd(kernel, stride)
     x = max_pool(jnp.pad(x, ((0, 0), (padding, padding), (0, 0)), constant_values=-jnp.inf), shared)
     return functools.reduce(jnp.maximum, (x[:, i :: stride // shared][:, :length] for i in range(kernel // shared)))

@@ -22,7 +22,7 @@ def log_spectrogram(signal: Signal) -> Float[Array, "batch frames bins"]:
 
 
 class OneMaxCNN(nn.Module):
-    """Filters over all the bands and a few frames, each reduced to its greatest response (eq. 2)."""
+    """Each filter spans all the bands and a few frames, and only its largest response is kept (eq. 2)."""
 
     filters: int
 
@@ -34,7 +34,7 @@ class OneMaxCNN(nn.Module):
 
 
 class TemporalBlock(nn.Module):
-    """Two causal convolutions and a residual connection (Fig. 3), kept at every `stride`-th step back from the last."""
+    """Two causal convolutions and a residual connection (Fig. 3). It keeps every `stride`-th step, up to the last."""
 
     filters: int
     kernel: int
@@ -56,7 +56,7 @@ class TemporalBlock(nn.Module):
 class TCN(nn.Module):
     """The last step of a network whose block i has dilation b^i (eqs. 3 and 4).
 
-    That step reads block i only at every b^i-th sample. Keeping just those makes each dilation 1, for the same result.
+    That step reads block i only at every b^i-th sample. Computing only those gives the same result with dilation 1.
     """
 
     blocks: int

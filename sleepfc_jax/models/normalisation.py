@@ -18,7 +18,7 @@ _EPSILON = 1e-5
 
 
 class Moments(NamedTuple):
-    """Over each window's steps."""
+    """The mean and the mean square over each window's steps."""
 
     mean: PerChannel
     mean_square: PerChannel

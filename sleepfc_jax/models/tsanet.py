@@ -28,7 +28,7 @@ class ConvUnit(nn.Module):
 
 
 class Branch(nn.Module):
-    """Gives its features after each convolution. TSA-Net uses the last."""
+    """Returns the features after each convolution. TSA-Net uses only the last."""
 
     width: int
     sizes: BranchSizes

@@ -1,4 +1,4 @@
-"""One phase's checkpoints, kept by Orbax: the two latest, and the best as each of those saw it."""
+"""One phase's Orbax checkpoints. The latest two are kept, and so is the best state at the time of each."""
 
 import logging
 import shutil
@@ -34,14 +34,14 @@ class Checkpoints:
         self._previous: set[int] = set()
 
     def resume(self) -> tuple[Checkpoint, State | None] | None:
-        """The latest sound checkpoint whose best state is sound too, with that state. It changes nothing on disk."""
+        """Returns the latest undamaged checkpoint whose best state is also undamaged, and that state. It only reads."""
         for step in sorted(saved_steps(self._folder), reverse=True):
             try:
                 latest = self._restore(step)
                 best = self._best_state(latest)
             except InputError:
                 raise
-            except Exception as error:  # Orbax and TensorStore raise many kinds for damage
+            except Exception as error:  # Orbax and TensorStore raise many types of error for a damaged file
                 log.warning("%s is damaged, so an earlier state is used", self._folder / str(step))
                 log.debug("%s", error)
             else:
@@ -51,7 +51,7 @@ class Checkpoints:
 
     def save(self, state: State, history: Sequence[Validation]) -> None:
         step = int(state.step)
-        # A checkpoint here already is damaged, or was saved before this step's validation.
+        # Any checkpoint at or after this step is damaged, or was saved before this step's validation.
         self._remove({old for old in saved_steps(self._folder) if old >= step})
         record = {"version": VERSION, "history": history, "checksum": _checksum(state, history)}
         try:

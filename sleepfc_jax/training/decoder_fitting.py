@@ -17,19 +17,19 @@ _N = len(STAGES)
 
 
 def fit_hmm(nights: Sequence[Pair], run_length: int) -> Chain:
-    """By counting, with one added to each count so that nothing is impossible."""
+    """Estimates the tables by counting. One is added to each count, so that no sequence is impossible."""
 
     def log_shares(counts: NDArray[np.int64]) -> Table:
         return np.log((counts + 1) / (counts + 1).sum(-1, keepdims=True))
 
     _, transitions, emissions = _counts(_sequences(nights))
-    # A run may start anywhere in a night, so it starts as the stages are spread.
+    # A run of epochs may start anywhere in a night, so the start probabilities are the stages' frequencies.
     frequencies = np.sum([count_stages(truth) for truth, _ in nights], axis=0)
     return Chain(log_shares(frequencies), log_shares(transitions), log_shares(emissions), run_length)
 
 
 def fit_crf(nights: Sequence[Pair]) -> Chain:
-    """By conditional likelihood (TSA-Net's eqs. 6 to 9), under a unit Gaussian prior that keeps rare cells finite."""
+    """Maximises the conditional likelihood (TSA-Net's eqs. 6 to 9). A unit Gaussian prior keeps rare cells finite."""
 
     def unpack(weights: Table) -> Chain:
         return Chain(weights[:_N], *weights[_N:].reshape(2, _N, _N))
@@ -45,7 +45,7 @@ def fit_crf(nights: Sequence[Pair]) -> Chain:
 
 
 def log_likelihood(chain: Chain, nights: Sequence[Pair]) -> tuple[float, Table]:
-    """Σ log P(true | observed), and its gradient: the counts seen, less those that the chain expects."""
+    """Returns Σ log P(true | observed) and its gradient, which is the observed counts minus the expected counts."""
     sequences = _sequences(nights)
     seen = np.concatenate([counts.ravel() for counts in _counts(sequences)])
     weights = np.concatenate([chain.start, chain.transition.ravel(), chain.emission.ravel()])
@@ -54,7 +54,10 @@ def log_likelihood(chain: Chain, nights: Sequence[Pair]) -> tuple[float, Table]:
 
 
 def _forward_backward(chain: Chain, sequences: list[Stages]) -> tuple[float, Table]:
-    """All sequences step together, the longest first, so those still running are always the first rows."""
+    """Returns the log partition function and the expected counts.
+
+    The sequences are processed together, sorted by length, so those that have not ended are always the first rows.
+    """
     sequences = sorted(sequences, key=len, reverse=True)
     padded = np.full((len(sequences[0]), len(sequences)), UNSCORED, np.int8)
     for i, sequence in enumerate(sequences):
@@ -87,7 +90,7 @@ def _sequences(nights: Sequence[Pair]) -> list[Pair]:
 
 
 def _counts(sequences: Sequence[Pair]) -> tuple[NDArray[np.int64], ...]:
-    """Of first stages, of transitions, and of true against observed."""
+    """Counts the first stages, the transitions, and the pairs of true and observed stage."""
     return (
         count_stages(np.array([truth[0] for truth, _ in sequences])),
         np.sum([confusion_matrix(truth[:-1], truth[1:]) for truth, _ in sequences], axis=0),

@@ -1,6 +1,7 @@
 """Two ways to use devices: a fold on each, or one model on all.
 
-Both map a function of one fold over a leading axis of slots, so the sweep can't tell them apart.
+A slot is a place where one fold runs. Both classes map a function over a leading axis of slots, so the sweep can use
+either of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ from sleepfc_jax.models.platform import Target, tracing_for
 class _OnDevices:
     devices: tuple[jax.Device, ...]
     deterministic: bool = False
-    """Whether a GPU may use only those kernels that give the same result every time."""
+    """Restricts a GPU to the kernels that give the same result every time."""
 
     @property
     def target(self) -> Target:
@@ -76,7 +77,7 @@ class DataParallel(_OnDevices):
 
     @classmethod
     def over(cls, devices: Sequence[jax.Device], batch_size: int, deterministic: bool = False) -> "DataParallel":
-        """As many of the devices as divide the batch."""
+        """Uses the largest number of devices that divides the batch size."""
         count = max(n for n in range(1, len(devices) + 1) if batch_size % n == 0)
         return cls(tuple(devices[:count]), deterministic)
 
@@ -89,7 +90,7 @@ class DataParallel(_OnDevices):
         return self._split_along(None)
 
     def map(self, function: Callable[..., Any], batch_axes: Any, *, donate: bool) -> jax.stages.Wrapped:
-        """Compiles `function(state, data, count)`. `batch_axes` says where each leaf of `data` has its windows."""
+        """Compiles `function(state, data, count)`. `batch_axes` gives the batch axis of each leaf of `data`."""
 
         def in_its_slot(*stacked: Any) -> Any:
             return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))

@@ -1,4 +1,4 @@
-"""Serves several folds' requests at once, each in its slot of the compiled functions."""
+"""Runs the requests of several folds at once, each on its own device."""
 
 import functools
 import itertools
@@ -22,22 +22,22 @@ K = TypeVar("K")
 
 _MOST_STEPS_PER_DISPATCH = 10
 _DISPATCH_S = 3
-"""Long enough to hide a dispatch's overhead, and short enough to answer Ctrl-C."""
+"""The target duration of one call to the device. It hides the call's overhead, and still lets Ctrl-C act soon."""
 _SAVE_EVERY_S = 600
 
 
 class Train(NamedTuple):
-    """Asks for the state at step `until`. It may get an earlier one, when it is time to save."""
+    """A request to train up to step `until`. The answer is an earlier state if it is time to save or to stop."""
 
     state: State
     until: int
     batch: Callable[[int], Batch]
     report: Callable[[int, float], None]
-    """Told the step reached, and the seconds that a step takes."""
+    """Called with the current step and the seconds per step."""
 
 
 class Predict(NamedTuple):
-    """Asks for logits of (epochs, heads, stages) for each night."""
+    """A request for each night's logits, with the shape (epochs, heads, stages)."""
 
     variables: Variables
     nights: Sequence[Epochs]
@@ -55,7 +55,7 @@ class Engine:
 
     @property
     def wait_share(self) -> float:
-        """Of the time spent on training steps, how much went on waiting for their data."""
+        """The share of the training time that was spent waiting for data."""
         return self._waited_s / (self._trained_s or 1)
 
     def train(self, requests: Mapping[K, Train], stop: threading.Event) -> dict[K, State]:
@@ -69,7 +69,7 @@ class Engine:
             counts = np.minimum(until - start, steps)
             return self._stack_batches(pending, start, counts), counts
 
-        if self._step_s is None:  # compile first, so that the first step's time is true
+        if self._step_s is None:  # compile first, so that the first step is timed correctly
             with compiling("the training step"):
                 states = jax.block_until_ready(self._steps(states, next_chunk(at)[0], 0 * at))
         deadline = time.monotonic() + _SAVE_EVERY_S
@@ -92,7 +92,7 @@ class Engine:
         return {key: _unstack(stacked, slot) for slot, key in enumerate(requests)}
 
     def predict(self, requests: Mapping[K, Predict], stop: threading.Event) -> dict[K, list[Floats]]:
-        """Answers nobody if it is stopped."""
+        """Returns each request's logits, or nothing if it is stopped."""
         window, pending = self._learner.window, list(requests.values())
         variables = self._put([request.variables for request in pending])
         outputs: list[list[Floats]] = [[] for _ in pending]
@@ -137,7 +137,7 @@ class Engine:
         return jax.device_put(self._stack(trees), self._placement.of_states)
 
     def _stack(self, trees: list[Any]) -> Any:
-        """Slots with no fold hold a copy of the first, and are given no work."""
+        """Stacks one tree per slot. An empty slot gets a copy of the first tree, and is given no work."""
         filled = trees + trees[:1] * (self.slots - len(trees))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
 

@@ -1,4 +1,4 @@
-"""From trained variables to the file that the NumPy evaluator runs."""
+"""Turns trained variables into the model file that the NumPy evaluator runs."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ def model_file(
     fold: int,
     phase: int,
 ) -> ModelFile:
-    """`record` is the run's `config.json`."""
+    """Describes the model and what it was trained on. `record` is the run's `config.json`."""
     config, dataset = record["config"], record["dataset"]
     seen = {*split["train"], *split["validation"]}
     nights = [night for night in dataset["nights"] if night["subject"] in seen]
@@ -54,7 +54,7 @@ def model_file(
 
 
 def from_checkpoint(workdir: Path, *, fold: int, phase: int | None) -> ModelFile:
-    """The best state of a phase so far. With no phase, of the last one that has been validated."""
+    """Exports a phase's best state so far. The default phase is the last one that has been validated."""
     run = RunFolder(workdir)
     record, splits = run.read_record(), run.read_splits()
     if not 0 <= fold < len(splits):

@@ -50,14 +50,14 @@ class Fold:
     starting_model: StartingModel | None
 
     def run(self) -> Task[None]:
-        """Carries on from whatever its folder holds."""
+        """Trains and tests the fold, resuming from any checkpoints in its folder."""
         self.folder.path.mkdir(exist_ok=True)
         # The system frees this lock when its process dies, so a killed run blocks nobody.
         lock = filelock.FileLock(self.folder.lock, blocking=False)
         try:
             lock.acquire()
         except filelock.Timeout:
-            log.warning("%s is being trained by another process, and was left to it", self.folder.path)
+            log.warning("%s is being trained by another process, so this process skips it", self.folder.path)
             return
         try:
             if not self.folder.finished:
@@ -94,7 +94,7 @@ class Fold:
         self.monitor.finished(self.number)
 
     def _phase(self, phase: int, start: Variables | None, scores: Scores | None, published: History) -> Task[Variables]:
-        """Returns the best variables. A trained `start` comes with its `scores`, and is the first candidate."""
+        """Returns the phase's best variables. If `start` is already trained, it is a candidate, with these `scores`."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
         windows = TrainingWindows(nights, self.learner.window, self.config.train.batch_size, seed)
         schedule = Schedule.of(self.config.train, phase, windows.steps_per_pass)
@@ -124,7 +124,7 @@ class Fold:
             if state.step < until:
                 trained = yield Train(state, until, batch, self.monitor.training(self.number, schedule, history))
                 if state.step == 0:
-                    # Nothing is saved until a step has fitted in memory, so that the config can still be changed.
+                    # Save only after a step has run. If memory runs out, the user can then still change the config.
                     check_not_replaced(RunFolder(self.folder.path.parent), self.record)
                     if history:
                         checkpoints.save(state, history)

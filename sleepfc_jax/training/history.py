@@ -1,4 +1,4 @@
-"""Publishing a fold's history: as `history.csv`, and for TensorBoard."""
+"""Writes a fold's history to `history.csv`, and for TensorBoard."""
 
 import shutil
 
@@ -6,7 +6,7 @@ from sleepfc_jax.formats.run_folder import FoldFolder, Validation
 
 
 class History:
-    """Both are made afresh from the checkpoints' own record, so a resumed run neither loses nor repeats a row."""
+    """Both outputs are rebuilt from the checkpoints' history, so a resumed run neither loses nor repeats a row."""
 
     def __init__(self, folder: FoldFolder, *, tensorboard: bool) -> None:
         self._folder = folder
@@ -19,7 +19,7 @@ class History:
             self._events = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5)
 
     def add(self, rows: list[Validation]) -> None:
-        """Rows that it has already are passed over."""
+        """Writes the rows that have not been written yet."""
         new = {row[:2]: row for row in rows if row[:2] not in self._rows}
         self._rows |= new
         self._folder.write_history(list(self._rows.values()))

@@ -1,4 +1,4 @@
-"""What a model's inner modules give."""
+"""The outputs of a model's inner modules."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -18,7 +18,7 @@ from sleepfc_jax.training.step import Learner, Variables
 def module_outputs(
     config: ConfigDict, model: ModelFile, signal: Floats, modules: Mapping[str, str]
 ) -> dict[str, Floats]:
-    """A row for each window, by the keys of `modules`. Its values are paths such as `extractor/fine`."""
+    """Returns each module's output, with a row per window. `modules` maps titles to paths such as `extractor/fine`."""
     learner, variables = Learner.of(config), unflatten_dict(model.arrays, sep="/")
     capture, size = jax.jit(partial(_capture, learner, modules)), config.train.batch_size
     batches = [capture(variables, signal[start : start + size]) for start in range(0, len(signal), size)]

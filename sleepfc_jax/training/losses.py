@@ -1,4 +1,4 @@
-"""Cross-entropy, weighed by a table of true against predicted stage."""
+"""Cross-entropy, weighted by a table with an entry for each pair of true and predicted stage."""
 
 import pkgutil
 

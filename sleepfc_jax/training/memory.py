@@ -12,7 +12,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.run_folder import RunFolder
 
 _OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
-"""How XLA's allocators, its compilers and NVIDIA's libraries each say it."""
+"""The ways in which XLA's allocators, its compilers and NVIDIA's libraries report a lack of memory."""
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ def _remedy(config: ConfigDict, run: RunFolder, platform: str) -> str:
     if run.has_progress:
         remedy = f"Free some memory and run the same command to resume, or use a new --workdir with {change}."
     else:
-        remedy = f"Run it again with {change}. Nothing has been saved, so the same --workdir will do."
+        remedy = f"Run it again with {change}. Nothing has been saved, so you can use the same --workdir."
     if platform == "gpu":
         remedy += " JAX takes 75% of a GPU's memory, and XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 gives it more."
     return remedy

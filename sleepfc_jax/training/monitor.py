@@ -1,4 +1,4 @@
-"""Says how each fold is doing."""
+"""Reports each fold's progress."""
 
 import logging
 import math
@@ -25,13 +25,13 @@ class Monitor:
         self._step_s: float | None = None
 
     def training(self, fold: int, schedule: Schedule, history: Sequence[Validation]) -> Callable[[int, float], None]:
-        figures = f", {self._figures(history[-1])}" if history else ""
+        latest = f", {self._metrics(history[-1])}" if history else ""
 
         def report(step: int, step_s: float) -> None:
             if self._step_s is None:
                 self._forecast(step_s)
             self._step_s = step_s
-            show(Status(f"fold {fold}", step, None, f"phase {schedule.phase}, step {step}{figures}, {self._speed}"))
+            show(Status(f"fold {fold}", step, None, f"phase {schedule.phase}, step {step}{latest}, {self._speed}"))
 
         return report
 
@@ -41,7 +41,7 @@ class Monitor:
     def validated(self, fold: int, row: Validation, *, is_best: bool) -> None:
         place = f"fold {fold}, phase {row.phase}, step {row.step}"
         speed = f", {self._speed}" if self._step_s else ""
-        log.info("%s: %s%s%s", place, self._figures(row), " (best)" if is_best else "", speed)
+        log.info("%s: %s%s%s", place, self._metrics(row), " (best)" if is_best else "", speed)
 
     def finished(self, fold: int) -> None:
         show(Status(f"fold {fold}", 1, 1, "finished"))
@@ -52,7 +52,7 @@ class Monitor:
         rate = self._labels_per_step / (self._step_s or math.inf)
         return f"{rate:,.{0 if rate >= 100 else 1}f} epochs/s"
 
-    def _figures(self, row: Validation) -> str:
+    def _metrics(self, row: Validation) -> str:
         return f"validation loss {row.validation_loss:.3f}, {self._accuracy} {row.validation_accuracy:.3f}"
 
     def _forecast(self, step_s: float) -> None:
@@ -61,6 +61,6 @@ class Monitor:
             steps = self._turns * sum(Schedule.of(train, phase + 1).fewest_steps for phase in range(train.phases))
             log.warning(
                 "on this CPU a step takes %.1f s, so these folds need at least %s from start to finish, "
-                "and validation on top. %s trains in minutes: add :%s after the config's name",
+                "plus validation. %s trains in minutes: add :%s after the config's name",
                 *(step_s, duration_text(steps * step_s), lighter, lighter),
             )

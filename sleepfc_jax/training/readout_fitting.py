@@ -1,4 +1,4 @@
-"""Fitting what follows the network: fusion, temperature and decoder."""
+"""Fits the readout, which turns logits into stages: the fusion weights, the temperature and the decoder."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from sleepfc_jax.training.decoder_fitting import fit_crf, fit_hmm
 from sleepfc_jax.training.validation import cross_entropy, scored_epochs
 
 _TEMPERATURES = (0.5, 20)
-"""A few validation nights with no mistakes would otherwise ask for total certainty."""
+"""The temperature's bounds. Without them, a few validation nights with no mistakes would push confidence to 100%."""
 
 
 def fit_readout(config: ConfigDict, nights: Sequence[Night], logits: Sequence[Floats]) -> Readout:
-    """From the validation subjects."""
+    """Fits the fusion weights and the temperature. The nights must be the validation subjects'."""
     truth, scored = scored_epochs(nights, logits)
     weights = np.ones(scored.shape[1])
     if config.fusion == "weighted":
@@ -46,7 +46,7 @@ def fit_temperature(scores: Floats, truth: Stages) -> float:
 
 
 def with_decoder(readout: Readout, config: ConfigDict, nights: Sequence[Night], logits: Sequence[Floats]) -> Readout:
-    """From the training subjects."""
+    """Fits a decoder and adds it to the readout. The nights must be the training subjects'."""
     pairs = [(night.stages, readout.stages(each)) for night, each in zip(nights, logits, strict=True)]
     decoder = fit_crf(pairs) if config.decoder == "crf" else fit_hmm(pairs, config.hmm_length)
     return dataclasses.replace(readout, decoder=decoder)

@@ -1,4 +1,4 @@
-"""What a run is: its `config.json`, and the check that a workdir holds this run and no other."""
+"""A run's record (`config.json`), and the checks that a workdir holds this run and no other."""
 
 import copy
 import json
@@ -22,7 +22,7 @@ from sleepfc_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
 _FREE_TO_CHANGE = {"data.dir", "data.cache_dir", "data.ahi.table", "train.init", "train.tensorboard"}
-"""They change no result. The data and the starting model are compared by their content."""
+"""These fields may change when a run is resumed. The data and the starting model are compared by their content."""
 
 
 def is_from_version_1(run: RunFolder) -> bool:
@@ -38,7 +38,7 @@ def as_in_version_1(config: ConfigDict) -> ConfigDict:
 
 
 def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str, Any] | None:
-    """The record of the run to resume, or None if the workdir is free."""
+    """Returns the record of the run to resume, or None if the workdir is free. Refuses a different run's folder."""
     if run.path.exists() and not run.path.is_dir():
         raise InputError(run.path, "it is a file", "Give a folder as --workdir.")
     occupants = run.occupants()
@@ -59,7 +59,7 @@ def open_run(
     init: dict[str, Any] | None,
     compute: dict[str, Any] | None,
 ) -> dict[str, Any]:
-    """Starts the run's folder, or joins it. `compute` says how this process will train, and is added to the record."""
+    """Creates the run's folder or reopens it. `compute` says how this process will train, and is recorded."""
     run.path.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(run.path / ".lock"):  # the jobs of an array start together
         record = check_workdir(run, command, config)
@@ -80,7 +80,7 @@ def open_run(
 
 
 def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
-    """A run that has saved nothing yet can be replaced from another host, which may not see this one's locks."""
+    """Refuses to go on if another host has replaced this run. That can happen before anything has been saved."""
     now = run.read_record()
     other_settings = _other_settings(now, record["command"], restore(record["config"]))
     if other_settings or _other_inputs(now, record["dataset"]["fingerprint"], record["init"]):
@@ -103,7 +103,7 @@ def _other_inputs(record: dict[str, Any], fingerprint: str, init: dict[str, Any]
 
 
 def _unless_replaceable(run: RunFolder, record: dict[str, Any], conflict: str | None) -> dict[str, Any] | None:
-    """A run that has saved nothing, as after running out of memory, gives way to a different one."""
+    """Returns None if a conflicting run may be replaced, because it has saved nothing and is not running."""
     if conflict is None:
         return record
     if run.has_progress or any(map(_is_being_trained, run.started_folds())):

@@ -1,4 +1,4 @@
-"""The two jobs: cross-validating a model, and fitting one for use."""
+"""Plans and runs the two kinds of training: cross-validation, and fitting one model for scoring."""
 
 import functools
 import logging
@@ -50,7 +50,7 @@ class Plan:
     starting_model: StartingModel | None
 
     def open(self) -> dict[str, Any]:
-        """Starts the run's folder or joins it, and gives its record."""
+        """Creates the run's folder or reopens it, and returns its record."""
         init = self.starting_model.record if self.starting_model else None
         return open_run(self.run, self.command, self.config, self.dataset, self.splits, init, self._compute)
 
@@ -62,7 +62,7 @@ class Plan:
         return {"device": self.placement.devices[0].device_kind, **paths}
 
     def train(self, stop: threading.Event | None = None) -> list[FoldFailedError]:
-        """Returns what went wrong with any fold."""
+        """Trains the planned folds, and returns the errors of those that failed."""
         config, run, slots, start = self.config, self.run, self.placement.slots, self.starting_model
         record = self.open()
         splits = [Split(**stored) for stored in run.read_splits()]
@@ -112,7 +112,7 @@ def plan_cross_validation(
 
 
 def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
-    """To train on all subjects but a few for validation, into `workdir/model.npz`."""
+    """Plans to train `workdir/model.npz` on all subjects except a few validation subjects."""
     run = RunFolder(workdir)
     config, learner, start, dataset = _prepare(config, run, "fit", dataset_for)
     split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)

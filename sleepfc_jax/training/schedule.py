@@ -12,7 +12,7 @@ _DECAY = 0.1
 
 @dataclass(frozen=True)
 class Schedule:
-    """It keeps no state: everything follows from the phase's history, so a resumed run decides as the first did.
+    """Every decision follows from the phase's history, so a resumed run decides as an uninterrupted one would.
 
     All lengths are in steps, and 0 turns a rule off.
     """
@@ -40,7 +40,7 @@ class Schedule:
 
     @property
     def fewest_steps(self) -> int:
-        """If no validation improves on the first."""
+        """The number of steps that the phase takes if validation never improves."""
         return (
             self._capped((self.patience + (self.phase == 1)) * self.validate_every) if self.patience else self.max_steps
         )
@@ -52,7 +52,7 @@ class Schedule:
         return self._capped((history[-1].step if history else 0) + self.validate_every)
 
     def best(self, history: Sequence[Validation]) -> Validation:
-        """The earliest of equals."""
+        """The best validation so far. In a tie, it is the earliest."""
         return min(history, key=lambda row: row.validation_loss if self.monitor == "loss" else -row.validation_accuracy)
 
     def finished(self, history: Sequence[Validation]) -> bool:

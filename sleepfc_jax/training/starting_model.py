@@ -38,7 +38,7 @@ class StartingModel:
 
     @property
     def record(self) -> dict[str, Any]:
-        """For the run's `config.json`. A model fine-tuned from this one has seen all that this one has."""
+        """The entry for the run's `config.json`. A fine-tuned model counts as having seen this model's data too."""
         provenance = self._network.provenance
         return {
             "sha256": hashlib.sha256(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(self.variables))).hexdigest(),
@@ -50,4 +50,4 @@ class StartingModel:
     def check_unseen(self, test_nights: Sequence[Night]) -> None:
         if seen := sorted({night.subject for night in test_nights if self._network.provenance.has_seen(night)}):
             remedy = "Start from a model that has seen none of them, or rename them if they are other people."
-            raise InputError(self._network.path, f"it has seen {listing(seen)}, whom the folds would test", remedy)
+            raise InputError(self._network.path, f"it has seen {listing(seen)}, who would be test subjects", remedy)

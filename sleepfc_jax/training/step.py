@@ -27,7 +27,7 @@ from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED
 from sleepfc_jax.training.losses import weighted_cross_entropy
 
 _LONG_CONTEXT = 5
-"""In epochs for each label."""
+"""A context is long if the model reads at least this many epochs for each epoch that it labels."""
 
 Variables = dict[str, Any]
 """Flax's collections: `params` and `batch_stats`."""
@@ -42,18 +42,18 @@ class Batch(NamedTuple):
 class State(flax.struct.PyTreeNode):
     step: Int[Array | np.ndarray, ""]
     params: dict[str, Any]
-    """`network` and `loss_weights`. Being parameters, the weights are saved and mapped over folds with the rest."""
+    """Has the keys `network` and `loss_weights`. The loss weights are here so that they are saved with the rest."""
     batch_stats: dict[str, Any]
     opt_state: optax.OptState
     average: Variables | None
     """A moving average of the network's variables, where the recipe keeps one."""
     key: UInt32[Array, " 2"]
     loss_total: Float[Array | np.ndarray, ""]
-    """Since the last validation."""
+    """The sum of the training losses since the last validation."""
 
     @property
     def variables(self) -> Variables:
-        """What is validated and exported."""
+        """The variables that are validated and exported: the moving average if there is one."""
         return self.average or {"params": self.params["network"], "batch_stats": self.batch_stats}
 
 
@@ -105,7 +105,7 @@ class Learner:
 
     @functools.cached_property
     def blank_state(self) -> State:
-        """Zeros in a state's shapes."""
+        """A state with the right shapes, filled with zeros."""
         return self.start(_zeros(self._shapes[1]), np.zeros((5, 5)), 0)
 
     @property
@@ -124,7 +124,7 @@ class Learner:
             return {"attention": sorted(taken), "cpu_kernels": library.usable()}
 
     def loss(self, params: dict[str, Any], state: State, batch: Batch) -> tuple[Array, dict[str, Any]]:
-        """The mean over the batch's scored epochs, and the new batch statistics."""
+        """Returns the mean loss over the batch's scored epochs, and the new batch statistics."""
         augment_key, dropout_key = jax.random.split(jax.random.fold_in(state.key, state.step))
         logits, updated = self._apply(
             {"params": params["network"], "batch_stats": state.batch_stats},
@@ -143,7 +143,7 @@ class Learner:
         )
         params, average = optax.apply_updates(state.params, updates), state.average
         if average:
-            # Early on the average is short, so that the initial values are soon forgotten.
+            # The first steps use a higher rate, so that the average soon forgets the initial values.
             rate = jnp.maximum(1 - self.average_decay, 9 / (10 + state.step))
             latest = {"params": params["network"], "batch_stats": batch_stats}
             average = optax.incremental_update(latest, average, rate)

@@ -1,7 +1,7 @@
 """Runs any number of folds on any number of devices.
 
 A fold is a generator that asks for what it needs: some training steps, or predictions for some nights. The sweep
-keeps a fold in each slot, serves like requests together, and gives a slot the next fold when its own has ended.
+keeps a fold in each slot, runs requests of the same kind together, and starts the next fold when a slot is free.
 """
 
 import logging
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class FoldFailedError(Exception):
-    """Ends one fold, and not its neighbours."""
+    """Ends one fold, while the others continue."""
 
 
 def sweep(folds: Iterable[Task[None]], engine: Engine, stop: threading.Event) -> list[FoldFailedError]:

@@ -14,7 +14,7 @@ from sleepfc_jax.stages import UNSCORED, Stages
 
 class Scores(NamedTuple):
     loss: float
-    """Plain cross-entropy summed over the heads, in both phases, so that one curve spans them."""
+    """Unweighted cross-entropy, summed over the heads. Both phases use it, so their curves can be compared."""
     confusion: Confusion
 
     @property
@@ -23,7 +23,7 @@ class Scores(NamedTuple):
 
 
 def validation_scores(nights: Sequence[Night], logits: Sequence[Floats]) -> Scores:
-    """From the summed logits whatever the readout, so that changing the readout never changes training."""
+    """Always uses the summed logits, so that changing the readout never changes training."""
     truth, scored = scored_epochs(nights, logits)
     return Scores(cross_entropy(scored, truth), confusion_matrix(truth, scored.sum(1).argmax(-1)))
 
@@ -34,5 +34,5 @@ def scored_epochs(nights: Sequence[Night], logits: Sequence[Floats]) -> tuple[St
 
 
 def cross_entropy(logits: Floats, truth: Stages) -> float:
-    """Summed over the heads of (epochs, heads, stages), and averaged over the epochs."""
+    """The logits are (epochs, heads, stages). The loss is summed over the heads and averaged over the epochs."""
     return float(-log_softmax(logits.astype(float), axis=-1)[np.arange(len(truth)), :, truth].sum(-1).mean())

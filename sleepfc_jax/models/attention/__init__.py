@@ -17,7 +17,7 @@ from sleepfc_jax.models.kernels.attention import kernel_attention
 from sleepfc_jax.models.layers import Features
 
 LONG = 192
-"""Below this many steps, all the score matrices together are small."""
+"""Sequences shorter than this are short enough to keep all their score matrices in memory."""
 
 _PATHS = {
     "batched": batched_attention,

@@ -9,7 +9,7 @@ from sleepfc_jax.stages import STAGES
 
 
 class Classifier(nn.Module):
-    """Pools `labelled` equal stretches of the window, each to one set of logits. The paper has one stretch."""
+    """Splits the window into `labelled` equal parts, and pools each into logits. The paper has only one part."""
 
     labelled: int
 

@@ -70,7 +70,7 @@ class BottomUpContext(nn.Module):
 
 
 class CrossScaleContext(nn.Module):
-    """Fuses each level with what every level says about it (eq. 7)."""
+    """Fuses each level with the context that it gets from all the levels (eq. 7)."""
 
     pools: Sequence[int]
     """The ratio of lengths from each level to the next."""

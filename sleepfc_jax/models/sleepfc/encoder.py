@@ -11,7 +11,7 @@ from sleepfc_jax.models.normalisation import LayerNorm
 
 
 def positional_encoding(time: int, width: int, stride: float) -> Float[Array, "time width"]:
-    """Sines and cosines of each step's centre on the finest level's axis, so that the levels share one clock."""
+    """Sines and cosines of each step's centre on the finest level's axis, so that all levels measure time alike."""
     centres = jnp.arange(time) * stride + (stride - 1) / 2
     angles = centres[:, None] * 10_000 ** (-jnp.arange(0, width, 2) / width)
     return jnp.stack([jnp.sin(angles), jnp.cos(angles)], axis=-1).reshape(time, width)

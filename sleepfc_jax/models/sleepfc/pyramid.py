@@ -54,7 +54,7 @@ class ConvBlock(nn.Module):
     def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> Features:
         for i in range(self.depth):
             x = Conv(self.width, self.kernel, use_bias=False, name=f"conv_{i}")(x)  # batch norm would cancel a bias
-            # Norm and gate both scale whole channels, so they fold into one pass over the largest arrays there are.
+            # Batch norm and the gate both scale whole channels, so they share one pass over the model's largest arrays.
             moments, is_last = Moments.of(x), i == self.depth - 1
             gain, shift = BatchNorm(name=f"norm_{i}").affine(moments, train=train)
             if is_last:
@@ -80,7 +80,7 @@ class FeaturePyramid(nn.Module):
         blocks = zip(self.block_widths, self.block_depths, (*self.pools, 1), strict=True)
         for i, (width, depth, pool) in enumerate(blocks):
             is_level = i >= len(self.block_widths) - LEVELS
-            # A block that only the next one reads can pool as it activates.
+            # If only the next block reads a block's output, pooling is fused with the activation.
             block = ConvBlock(width, depth, self.kernel, self.reduction, 1 if is_level else pool, name=f"block_{i}")
             run = partial(ConvBlock.__call__, train=train)
             # The first block has the largest activations, so an accelerator computes them again and doesn't keep them.
