@@ -1,1 +1,1 @@
-"""Figures of merit, from stages alone."""
+"""Metrics and sleep statistics, computed from stages and their probabilities."""

@@ -1,4 +1,4 @@
-"""Whether confidence means what it says, and what reviewing the least confident epochs would gain."""
+"""Measures how well confidence matches accuracy, and how accuracy rises without the least confident epochs."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _BINS = 10
-_REVIEWED = np.arange(0, 55, 5) / 100
+_REVIEWED_SHARES = np.arange(0, 55, 5) / 100
 
 
 def calibration(confidence: NDArray[np.floating], correct: NDArray[np.bool_]) -> dict[str, Any]:
@@ -19,12 +19,12 @@ def calibration(confidence: NDArray[np.floating], correct: NDArray[np.bool_]) ->
         }
         for within in (bins == number for number in np.unique(bins))
     ]
-    least_sure_first = correct[np.argsort(confidence, kind="stable")]
+    least_confident_first = correct[np.argsort(confidence, kind="stable")]
     return {
         "error": sum(row["epochs"] * abs(row["confidence"] - row["accuracy"]) for row in reliability) / len(correct),
         "reliability": reliability,
         "review": [
-            {"share": float(share), "accuracy": float(least_sure_first[int(share * len(correct)) :].mean())}
-            for share in _REVIEWED
+            {"share": float(share), "accuracy": float(least_confident_first[int(share * len(correct)) :].mean())}
+            for share in _REVIEWED_SHARES
         ],
     }

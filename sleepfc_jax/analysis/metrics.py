@@ -1,4 +1,4 @@
-"""Agreement between two sets of stages, all from their confusion matrix."""
+"""Metrics of the agreement between two sets of stages, all computed from their confusion matrix."""
 
 from typing import Any
 
@@ -10,18 +10,21 @@ from sleepfc_jax.stages import STAGES, UNSCORED, Stages
 HEADLINE = ("accuracy", "macro_f1", "kappa")
 
 Confusion = NDArray[np.int64]
-"""Rows are the scorer's stage, and columns the model's."""
+"""The rows are the scorer's stages, and the columns are the model's stages."""
 
 
 def confusion_matrix(truth: Stages, predicted: Stages) -> Confusion:
-    """Over the epochs that both have scored."""
+    """Returns the confusion matrix of the epochs that have a stage in both sequences."""
     both = (truth != UNSCORED) & (predicted != UNSCORED)
     cells = truth[both].astype(np.int64) * len(STAGES) + predicted[both]
     return np.bincount(cells, minlength=len(STAGES) ** 2).reshape(len(STAGES), len(STAGES))
 
 
 def agreement(confusion: ArrayLike) -> dict[str, Any]:
-    """A figure that is undefined, such as the F1 of a stage that never occurs, is None and left out of means."""
+    """Computes accuracy, macro F1, kappa and the per-stage metrics from a confusion matrix.
+
+    An undefined metric, such as the F1 of a stage that never occurs, is None and is left out of the macro F1.
+    """
     matrix = np.asarray(confusion, np.int64)
     total, hits, scored, predicted = matrix.sum(), matrix.diagonal(), matrix.sum(1), matrix.sum(0)
     f1 = [_ratio(2 * hit, both) for hit, both in zip(hits, scored + predicted, strict=True)]

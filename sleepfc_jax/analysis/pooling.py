@@ -1,4 +1,4 @@
-"""A run's metrics, from its predictions."""
+"""Computes a run's metrics from its predictions."""
 
 import dataclasses
 from collections import defaultdict
@@ -12,8 +12,8 @@ from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
 from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.stages import STAGES
 
-_WITHOUT_CONTEXT = 9
-"""SleepFC's Table III leaves out so many epochs at each night's start. They are left out for every model alike."""
+_EPOCHS_WITHOUT_CONTEXT = 9
+"""The number of epochs that SleepFC's Table III skips at the start of each night. It is the same for every model."""
 
 
 def pooled(nights: Sequence[Predictions], *, skip: int = 0) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def pooled(nights: Sequence[Predictions], *, skip: int = 0) -> dict[str, Any]:
 
 
 def grouped(nights: Sequence[Predictions], key: str) -> list[dict[str, Any]]:
-    """Metrics for each `fold` or each `subject`."""
+    """Returns the metrics of each fold or of each subject. `key` is "fold" or "subject"."""
     groups = defaultdict(list)
     for night in nights:
         groups[getattr(night, key)].append(night)
@@ -35,8 +35,8 @@ def before_decoding(night: Predictions) -> Predictions:
 def run_metrics(
     nights: Sequence[Predictions], *, decoded: bool, simulated: bool, warnings: Sequence[str]
 ) -> dict[str, Any]:
-    """The content of `metrics.json`."""
-    # Calibration is of the network's own stages, because a decoder gives no probabilities.
+    """Returns the content of `metrics.json`."""
+    # Calibration is measured on the stages before decoding, because a decoder gives no probabilities.
     plain = list(map(before_decoding, nights))
     confidence = np.concatenate([night.probabilities.max(1) for night in plain])
     correct = np.concatenate([night.stages == night.truth for night in plain])
@@ -44,7 +44,7 @@ def run_metrics(
         "simulated": simulated,
         "warnings": list(warnings),
         **pooled(nights),
-        "full_context": pooled(nights, skip=_WITHOUT_CONTEXT),
+        "full_context": pooled(nights, skip=_EPOCHS_WITHOUT_CONTEXT),
         **({"without_decoding": pooled(plain), "decoding": _effect_of_decoding(plain, nights)} if decoded else {}),
         "calibration": calibration(confidence, correct),
         "folds": grouped(nights, "fold"),
@@ -53,7 +53,7 @@ def run_metrics(
 
 
 def _effect_of_decoding(before: Sequence[Predictions], after: Sequence[Predictions]) -> dict[str, Any]:
-    """The numbers behind TSA-Net's Figs. 6 and 7."""
+    """Counts the stages that the decoder changed, and the stage transitions, as in TSA-Net's Figs. 6 and 7."""
     old, new = (np.concatenate([night.stages for night in nights]) for nights in (before, after))
     truth, changed = np.concatenate([night.truth for night in after]), old != new
     return {
@@ -69,7 +69,7 @@ def _effect_of_decoding(before: Sequence[Predictions], after: Sequence[Predictio
 
 
 def _transitions(nights: Sequence[Predictions], column: str) -> list[list[int]]:
-    """How often each stage (row) is followed by each stage (column), counting only adjacent epochs of one night."""
+    """Counts how often each stage (row) is followed by each stage (column) in adjacent epochs of the same night."""
     counts = np.zeros((len(STAGES), len(STAGES)), int)
     for night in nights:
         stages, adjacent = getattr(night, column), np.diff(night.epochs) == 1

@@ -1,4 +1,4 @@
-"""The papers' own figures. None has been reproduced with this code."""
+"""The results that the papers report. None of them has been reproduced with this code."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from sleepfc_jax.formats.channels import same_lead
 class _Benchmark(NamedTuple):
     epochs: int
     leads: tuple[str, ...]
-    """The names that its files give to the lead that the papers used."""
+    """The dataset's names for the lead that the papers used."""
 
 
 _BENCHMARKS = {
@@ -28,8 +28,8 @@ _SOURCES = {
     "mltcn": "Lv et al. 2022",
 }
 # Accuracy, macro F1 and kappa, by model, dataset and number of folds.
-# MLTCN's figures for Sleep-EDF-78 are left out, because it kept 198,273 epochs.
-_FIGURES = {
+# MLTCN's results on Sleep-EDF-78 are left out, because that paper used a different set of 198,273 epochs.
+_RESULTS = {
     ("sleepfc", "sleep_edf_20", 20): (0.868, 0.815, 0.818),
     ("sleepfc", "sleep_edf_78", 10): (0.842, 0.788, 0.781),
     ("sleepfc", "isruc", 10): (0.794, 0.778, 0.734),
@@ -40,26 +40,29 @@ _FIGURES = {
     ("tsanet", "sleep_edf_78", 20): (0.8221, 0.7357, 0.7507),
     ("mltcn", "sleep_edf_20", 20): (0.842, 0.771, 0.78),
 }
-_THE_MODEL = (
+_MODEL_FIELDS = (
     *("model.", "window.", "preprocessing.", "fusion", "heads", "decoder", "hmm_length"),
     *("train.phases", "train.mu", "train.init"),
 )
-"""The fields that make a run a variant of the paper's model when they differ from its recipe."""
-_NOT_THE_MODEL = {"preprocessing.legacy_trimming", "model.as_one_epoch"}  # the latter matters only at another L
+"""If any of these fields differs from the recipe, the run is a variant and is not the paper's model."""
+# `as_one_epoch` has an effect only if `window.epochs` differs from the recipe, which is checked anyway.
+_IGNORED_FIELDS = {"preprocessing.legacy_trimming", "model.as_one_epoch"}
 
 
 def published(record: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The paper's figures, if the run has the paper's model, epochs, lead and number of folds.
+    """Returns the paper's results if the run has the paper's model, epochs, lead and number of folds.
 
-    `record` is the run's `config.json`. Beside any other run, the figures would mislead.
+    For any other run it returns None, because the comparison would mislead. `record` is the run's `config.json`.
     """
     config, dataset = restore(record["config"]), record["dataset"]
     model, layout = config.model.name, config.data.layout
-    if dataset["simulated"] or not (figures := _FIGURES.get((model, layout, config.cv.folds))):
+    if dataset["simulated"] or not (results := _RESULTS.get((model, layout, config.cv.folds))):
         return None
     ours, recipe, benchmark = flatten(config), flatten(default_config(model)), _BENCHMARKS[layout]
-    same_model = all(ours[name] == recipe[name] for name in ours.keys() - _NOT_THE_MODEL if name.startswith(_THE_MODEL))
+    same_model = all(
+        ours[name] == recipe[name] for name in ours.keys() - _IGNORED_FIELDS if name.startswith(_MODEL_FIELDS)
+    )
     same_leads = all(any(same_lead(night["channel"], lead) for lead in benchmark.leads) for night in dataset["nights"])
     if not (same_model and same_leads and dataset["epochs"] == benchmark.epochs):
         return None
-    return dict(zip(HEADLINE, figures, strict=True)) | {"source": _SOURCES[model]}
+    return dict(zip(HEADLINE, results, strict=True)) | {"source": _SOURCES[model]}

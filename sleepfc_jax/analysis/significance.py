@@ -1,4 +1,4 @@
-"""How sure a run's figures are, and whether runs differ."""
+"""Confidence intervals for a run's metrics, and significance tests between runs."""
 
 import itertools
 import warnings
@@ -12,12 +12,12 @@ from sleepfc_jax.analysis.metrics import HEADLINE, agreement
 
 _RESAMPLES = 2000
 
-Figures = Sequence[Mapping[str, Any]]
+GroupMetrics = Sequence[Mapping[str, Any]]
 """Metrics of each subject, or of each fold."""
 
 
-def intervals(subjects: Figures) -> dict[str, list[float] | None]:
-    """95% percentile intervals. Whole subjects are resampled, because one person's epochs are not independent."""
+def intervals(subjects: GroupMetrics) -> dict[str, list[float] | None]:
+    """Returns 95% bootstrap intervals. It resamples whole subjects, because one person's epochs are correlated."""
     matrices = np.array([subject["confusion"] for subject in subjects])
 
     def headline(drawn: np.ndarray) -> np.ndarray:
@@ -34,11 +34,14 @@ def intervals(subjects: Figures) -> dict[str, list[float] | None]:
     }
 
 
-def paired_tests(runs: Mapping[str, Figures]) -> list[dict[str, Any]]:
-    """Over folds: a two-sided Wilcoxon signed-rank test for each pair, and Friedman's test for three or more runs."""
-    groups = [("wilcoxon", pair) for pair in itertools.combinations(runs, 2)] + [("friedman", tuple(runs))] * (
-        len(runs) > 2
-    )
+def paired_tests(runs: Mapping[str, GroupMetrics]) -> list[dict[str, Any]]:
+    """Tests whether the runs differ, with their metrics paired by fold.
+
+    Each pair of runs gets a two-sided Wilcoxon signed-rank test. Three or more runs also get Friedman's test.
+    """
+    groups: list[tuple[str, tuple[str, ...]]] = [("wilcoxon", pair) for pair in itertools.combinations(runs, 2)]
+    if len(runs) > 2:
+        groups.append(("friedman", tuple(runs)))
     results = []
     for (test, names), metric in itertools.product(groups, HEADLINE):
         values = np.array([[fold[metric] for fold in runs[name]] for name in names], float)
@@ -47,7 +50,7 @@ def paired_tests(runs: Mapping[str, Figures]) -> list[dict[str, Any]]:
         if values.size and np.ptp(values, axis=0).any():
             p = float((stats.wilcoxon if test == "wilcoxon" else stats.friedmanchisquare)(*values).pvalue)
         elif values.size:
-            p = 1.0  # the runs agree in every fold, which SciPy can't rank
+            p = 1.0  # the runs are equal in every fold, so SciPy has no differences to rank
         difference = float(np.mean(values[1] - values[0])) if test == "wilcoxon" and values.size else None
         results.append(
             {

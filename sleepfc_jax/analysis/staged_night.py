@@ -18,16 +18,16 @@ class Origin(NamedTuple):
 
     name: str
     id: str
-    """Tells two recordings of the same name apart."""
+    """An identifier that distinguishes two recordings with the same name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """What the night's report needs besides. It is not part of the public interface."""
+    """The additional data that a night's report and files need. It is not part of the public interface."""
 
     source: Origin
     inputs: list[os.PathLike[str]]
-    """The files that were read, which saving must not replace."""
+    """The input files. Saving the night must not overwrite them."""
     epochs: NDArray[np.float32]
     in_bed: slice
     reference: Stages | None
@@ -42,9 +42,9 @@ class StagedNight:
     """The data of a scored night. `ScoredNight` adds the methods that draw it and save it."""
 
     stages: list[str]
-    """One per whole 30 s epoch: W, N1, N2, N3, REM, or ? where there was no signal."""
+    """One stage for each whole 30 s epoch: W, N1, N2, N3, REM, or ? where there was no signal."""
     probabilities: NDArray[np.float32]
-    """(epochs, 5), in the order of `STAGES`. NaN where the stage is ?."""
+    """An array of shape (epochs, 5), in the order of `STAGES`. It is NaN where the stage is ?."""
     flags: list[str]
     """For each epoch: `gap`, `flat`, `clipped` or empty."""
     channels: list[str]
@@ -63,8 +63,8 @@ class StagedNight:
 
     @property
     def agreement(self) -> dict[str, Any] | None:
-        """With the hypnogram, if one was given: kappa, `confusion` and so on, and the scorer's `statistics`."""
+        """The metrics against the given hypnogram and the scorer's `statistics`, or None without a hypnogram."""
         if (reference := self.background.reference) is None:
             return None
-        figures = agreement(confusion_matrix(reference, stage_codes(self.stages)))
-        return figures | {"statistics": sleep_statistics(reference[self.background.in_bed])}
+        metrics = agreement(confusion_matrix(reference, stage_codes(self.stages)))
+        return metrics | {"statistics": sleep_statistics(reference[self.background.in_bed])}

@@ -1,7 +1,7 @@
-"""Correcting a sequence of stages by what usually follows what.
+"""Corrects a sequence of stages, using how likely each stage is to follow another.
 
-TSA-Net's CRF and MLTCN's HMM are both a chain of potentials over the model's own stages. They differ in how the
-potentials are fitted, and share the Viterbi search.
+TSA-Net's CRF and MLTCN's HMM are both linear chains that take the network's stages as their observations. They differ
+in how their potentials are fitted, and they share the Viterbi search.
 """
 
 from collections.abc import Sequence
@@ -17,18 +17,18 @@ Table = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Potentials as logarithms."""
+    """A linear-chain decoder. Its tables hold log potentials."""
 
     start: Table
     transition: Table
-    """[previous, next]"""
+    """Indexed by [previous stage, next stage]."""
     emission: Table
-    """[true, observed]"""
+    """Indexed by [true stage, observed stage]."""
     run_length: int = 0
-    """So many epochs are decoded at a time. With 0, all are."""
+    """The number of epochs that are decoded together. 0 means no limit."""
 
     def decode(self, observed: Stages) -> Stages:
-        """For one recording. Nothing carries over an epoch that has no stage."""
+        """Decodes the stages of one recording. Decoding starts again after every epoch that has no stage."""
         decoded = observed.copy()
         for first, stop in scored_runs(observed):
             step = self.run_length or stop - first
@@ -50,10 +50,11 @@ class Chain:
 
 
 def mean_chain(chains: Sequence[Chain]) -> Chain:
-    """The mean potentials and the longest run length. The order of the chains makes no difference."""
+    """Returns a chain with the mean potentials and the longest run length. The chains' order has no effect."""
 
     def mean(name: str) -> Table:
-        return np.sort([getattr(chain, name) for chain in chains], axis=0).mean(0)  # sorted, for equal rounding
+        # Sorting makes the rounding independent of the chains' order.
+        return np.sort([getattr(chain, name) for chain in chains], axis=0).mean(0)
 
     lengths = [chain.run_length for chain in chains]
     return Chain(mean("start"), mean("transition"), mean("emission"), max(lengths) if all(lengths) else 0)

@@ -1,4 +1,4 @@
-"""Flax's layers in NumPy, for arrays of (batch, time, width)."""
+"""Flax's layers in NumPy, for arrays of shape (batch, time, width)."""
 
 from collections.abc import Iterable, Mapping
 
@@ -10,7 +10,7 @@ Array = NDArray[np.float32]
 
 
 class Scope:
-    """The arrays of one module. `scope / "child"` goes down a level."""
+    """The parameters and batch statistics of one module. `scope / "child"` is the scope of a submodule."""
 
     def __init__(self, arrays: Mapping[str, Array], path: str = "") -> None:
         self._arrays, self._path = arrays, path
@@ -30,7 +30,7 @@ class Scope:
 
 def dense(layer: Scope, x: Array) -> Array:
     kernel = layer["kernel"]
-    # One large product is faster than one for each item of the batch.
+    # One large matrix product is faster than a separate product for each item of the batch.
     y = x.reshape(-1, x.shape[-1]) @ kernel.reshape(-1, kernel.shape[-1])
     if "bias" in layer:
         y += layer["bias"]
@@ -40,7 +40,7 @@ def dense(layer: Scope, x: Array) -> Array:
 def conv(
     layer: Scope, x: Array, *, stride: int = 1, dilation: int = 1, padding: tuple[int, int] | None = None
 ) -> Array:
-    """Pads as Flax's "SAME" does, unless told otherwise."""
+    """Computes a 1-D convolution. The default padding is the same as Flax's "SAME"."""
     reach = (len(layer["kernel"]) - 1) * dilation + 1
     if padding is None:
         total = max(0, (-(-x.shape[1] // stride) - 1) * stride + reach - x.shape[1])
@@ -83,7 +83,7 @@ def self_attention(layer: Scope, x: Array, heads: int) -> Array:
 
 
 def attention(query: Iterable[Array], key: Iterable[Array], value: Iterable[Array]) -> Array:
-    """Each argument has an array for each head. Taking one head at a time keeps the scores small."""
+    """Computes attention from one array per head. It handles one head at a time, which needs less memory."""
     attended = [softmax(q * q.shape[-1] ** -0.5 @ k.mT) @ v for q, k, v in zip(query, key, value, strict=True)]
     return np.concatenate(attended, axis=-1)
 
@@ -94,5 +94,5 @@ def pad_to_multiple(x: Array, size: int) -> Array:
 
 
 def groups(x: Array, size: int) -> Array:
-    """(batch, pooled, size, width), for pooling over axis 2."""
+    """Splits time into groups of `size` steps for pooling. The result's shape is (batch, groups, size, width)."""
     return pad_to_multiple(x, size).reshape(len(x), -1, size, x.shape[2])

@@ -18,7 +18,7 @@ from sleepfc_jax.parallel import in_parallel
 from sleepfc_jax.stages import STAGES
 
 _EPOCHS_PER_BATCH = 120
-"""Enough to hide Python's overhead. A model that reads many epochs for each label is large, and takes fewer."""
+"""Large enough to make Python's overhead negligible. Models that read many epochs per label get smaller batches."""
 _MISMATCHES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
@@ -29,7 +29,7 @@ class Network:
         self.name = str(self.file.architecture.get("name"))
         if self.name not in MODELS:
             raise InputError(path, f"this release has no model {self.name!r}", "Upgrade sleepfc-jax.")
-        # The code comes from our own table: a file can name a model, but never a function.
+        # For safety, the function comes from the catalogue. A model file can name a model, but cannot name code to run.
         self._forward = pkgutil.resolve_name(MODELS[self.name].forward)
         try:
             self.window = Window(**self.file.window)
@@ -44,9 +44,9 @@ class Network:
         return self.readout.probabilities(self.logits(night))
 
     def logits(self, night: Epochs) -> Array:
-        """(epochs, heads, stages)"""
+        """Returns an array of shape (epochs, heads, stages)."""
         size = max(1, _EPOCHS_PER_BATCH * self.window.span // self.window.epochs**2)
-        # The products are too small for BLAS to share out, so each core takes whole batches instead.
+        # The matrix products are too small to gain from BLAS threads, so each core runs whole batches instead.
         with threadpool_limits(1, "blas"):
             outputs = in_parallel(self._run, self.window.batches([night], size), "Staging")
         return self.window.merge([night], outputs)[0]
@@ -58,7 +58,7 @@ class Network:
                 Scope(self.file.arrays), windows, self.file.architecture, self.window.labelled
             )
             if len(self.readout.head_weights) not in (1, logits.shape[2] * self.window.votes):
-                raise ValueError("its readout has another number of heads")
+                raise ValueError("its readout has the wrong number of heads")
             if logits.shape[1::2] != (self.window.labelled, len(STAGES)) or not np.isfinite(logits).all():
                 raise ValueError("its output is not five finite logits")
         except _MISMATCHES as error:

@@ -1,4 +1,4 @@
-"""From a night's logits to its probabilities and stages. Training and scoring share it."""
+"""Turns a night's logits into probabilities and stages. Both training and scoring use it."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ class Readout:
     decoder: Chain | None = None
 
     def scores(self, logits: Array) -> Array:
-        """From (epochs, heads, stages) to one set of logits an epoch, before the temperature."""
+        """Combines logits of shape (epochs, heads, stages) into (epochs, stages), without applying the temperature."""
         weights = np.array(self.head_weights, np.float32)[:, None]
         if self.combine == "logits":
             return (weights * logits).sum(1)
@@ -36,13 +36,13 @@ class Readout:
         return self.decoder.decode(stages) if self.decoder else stages
 
     def stored(self) -> dict[str, Any]:
-        """As plain values, for JSON."""
+        """Returns the readout as plain values that can be written as JSON."""
         decoder = self.decoder and {name: np.asarray(value).tolist() for name, value in vars(self.decoder).items()}
         return vars(self) | {"head_weights": list(self.head_weights), "decoder": decoder}
 
     @classmethod
     def restore(cls, stored: Mapping[str, Any]) -> "Readout":
-        """Raises ValueError, TypeError or KeyError where it doesn't make sense."""
+        """Rebuilds a readout from the result of `stored`. Invalid content raises ValueError, TypeError or KeyError."""
         readout = cls(stored["combine"], tuple(map(float, stored["head_weights"])), float(stored["temperature"]))
         numbers = np.array([*readout.head_weights, readout.temperature, 1 / readout.temperature])
         if readout.combine not in ("logits", "probabilities") or not np.all((numbers >= 0) & (numbers < 1e3)):

@@ -12,7 +12,7 @@ from sleepfc_jax.evaluator.layers import Array, Scope
 
 
 def forward(model: Scope, window: Array, sizes: Mapping[str, Any], labelled: int) -> Array:
-    """From (batch, epochs, samples) to (batch, labelled, levels, stages)."""
+    """Maps windows of shape (batch, epochs, samples) to logits of shape (batch, labelled, levels, stages)."""
     x, ablation = window.reshape(len(window), -1, 1), sizes["ablation"]
     if ablation["backbone"] == "sleepfc":
         levels = _pyramid(model / "pyramid", _stem(model / "stem", x) if sizes["stem_filters"] else x, sizes)

@@ -34,7 +34,7 @@ def _branch(branch: Scope, x: Array, first_stride: int) -> Array:
 
 
 def _residual_block(block: Scope, x: Array, dilation: int) -> Array:
-    y, dilation = x, min(dilation, x.shape[1])  # any farther back there are only zeros
+    y, dilation = x, min(dilation, x.shape[1])  # a larger dilation would also read only the zero padding
     for i in range(2):
         y = nn.conv(block / f"conv_{i}", y, dilation=dilation, padding=(2 * dilation, 0))
         y = nn.relu(nn.batch_norm(block / f"norm_{i}", y))

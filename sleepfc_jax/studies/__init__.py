@@ -1,1 +1,1 @@
-"""Lists of config variants, run through the ordinary sweep and compared."""
+"""A study is a list of config variants. Each variant is cross-validated, and the results are compared."""

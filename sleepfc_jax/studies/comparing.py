@@ -1,4 +1,4 @@
-"""Finished runs side by side."""
+"""Compares the results of finished runs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ from sleepfc_jax.progress import track
 
 
 def comparable(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Whether two runs' records describe the same data, or different leads of the same labelled nights."""
+    """Returns whether two dataset records describe the same data, or different leads of the same labelled nights."""
     if first["fingerprint"] == second["fingerprint"]:
         return True
     if "label_fingerprint" not in first or first["label_fingerprint"] != second.get("label_fingerprint"):
@@ -42,11 +42,11 @@ def compare_runs(runs: Mapping[str, RunFolder]) -> dict[str, Any]:
     rows, folds = [], {}
     for name, run in track(runs.items(), "Comparing runs", len(runs)):
         nights = read_predictions(run.predictions)
-        figures, folds[name] = pooled(nights), grouped(nights, "fold")
+        metrics, folds[name] = pooled(nights), grouped(nights, "fold")
         size = read_model(run.fold(0).model).parameters if run.fold(0).model.is_file() else None
         rows.append(
             {"name": name, "parameters": size, "intervals": intervals(grouped(nights, "subject"))}
-            | {key: figures[key] for key in (*HEADLINE, "f1")}
+            | {key: metrics[key] for key in (*HEADLINE, "f1")}
         )
     facts = {key: datasets[0][key] for key in ("simulated", "subjects", "epochs")}
     facts["warnings"] = list(dict.fromkeys(warning for each in datasets for warning in each.get("warnings", [])))

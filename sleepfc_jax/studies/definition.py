@@ -1,4 +1,4 @@
-"""A study's file, and the runs that it asks for."""
+"""Reads a study's file and lists the runs that it defines."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.run_folder import RunFolder
 
 _AFTER_TRAINING = ("fusion", "heads", "decoder", "hmm_length", "train.phases")
-"""Variants that differ only in these fields train once. A run of two phases holds the run of one."""
+"""Variants that differ only in these fields share one training. A one-phase run reuses phase 1 of a two-phase run."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Study:
     title: str
     runs: list[Run]
     features: Mapping[str, str]
-    """Modules whose outputs to draw with t-SNE, by title."""
+    """Maps the title of each t-SNE plot to the module whose outputs it shows."""
 
 
 def load_study(name: str, spec: str, overrides: Mapping[str, str], workdir: Path) -> Study:

@@ -1,4 +1,4 @@
-"""A t-SNE picture of what a trained model's modules make of its test epochs (TSA-Net's Fig. 3)."""
+"""Draws t-SNE plots of the features that a trained model computes for its test epochs (TSA-Net's Fig. 3)."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,18 +15,18 @@ from sleepfc_jax.stages import UNSCORED
 from sleepfc_jax.training.intermediates import module_outputs
 from sleepfc_jax.training.run import Plan
 
-_MOST_EPOCHS = 1500
+_MAX_EPOCHS = 1500
 
 
 def draw_features(plan: Plan, modules: Mapping[str, str], path: Path) -> None:
-    """Of fold 0. Each fold's model has a feature space of its own, so folds can't share a picture."""
+    """Draws the features of fold 0 only, because the models of different folds have different feature spaces."""
     config, folder, dataset = plan.config, plan.run, plan.dataset
     places = [
         (night, i)
         for night in dataset.of(folder.read_splits()[0]["test"])
         for i in np.flatnonzero(night.stages != UNSCORED)
     ]
-    places = [places[i] for i in np.random.default_rng(config.seed).permutation(len(places))[:_MOST_EPOCHS]]
+    places = [places[i] for i in np.random.default_rng(config.seed).permutation(len(places))[:_MAX_EPOCHS]]
     signal = Window(**config.window).cut([(night, int(i) + 1) for night, i in places])
 
     outputs = module_outputs(config, read_model(folder.fold(0).model), signal, modules)

@@ -1,4 +1,4 @@
-"""Running a study's variants."""
+"""Trains and tests the variants of a study."""
 
 import dataclasses
 import logging
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host = ALONE) -> dict[str, Plan]:
-    """Checks every run first, so that a fault in the last one is not found after days of training the others."""
+    """Plans and checks every run before any is trained, so that an error in the last run is not found days later."""
     datasets: dict[str, Dataset] = {}
 
     def load_once(config: ConfigDict) -> Dataset:
@@ -39,10 +39,10 @@ def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host =
     plans = {}
     for run in study.runs:
         config = as_in_version_1(run.config) if started_earlier else run.config
-        # A fold that reuses checkpoints goes to the host that trained them.
-        dealt = trained.index((run.reuses or run).name) * len(folds or range(config.cv.folds))
+        # A fold that reuses checkpoints is assigned to the host that wrote them.
+        earlier_folds = trained.index((run.reuses or run).name) * len(folds or range(config.cv.folds))
         plans[run.name] = plan_cross_validation(
-            config, run.workdir, folds=folds, host=host.after(dealt), load=load_once
+            config, run.workdir, folds=folds, host=host.after(earlier_folds), load=load_once
         )
 
     _check_comparable(study, plans)
@@ -52,7 +52,7 @@ def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host =
 
 
 def run_study(study: Study, plans: Mapping[str, Plan], stop: threading.Event) -> list[FoldFailedError]:
-    """Returns what went wrong with any fold."""
+    """Trains the study's runs in turn, and returns the errors of the folds that failed."""
     failures = []
     for number, run in enumerate(sorted(study.runs, key=lambda run: bool(run.reuses)), 1):
         if stop.is_set():
@@ -75,7 +75,10 @@ def _check_comparable(study: Study, plans: Mapping[str, Plan]) -> None:
 
 
 def _from_checkpoints_of(trained: Run, plan: Plan) -> Plan:
-    """Copies the finished folds' checkpoints. The sweep then finds their phases ended, and only fits and tests."""
+    """Copies the checkpoints of `trained`'s finished folds, and returns a plan for those folds.
+
+    Their training has already ended, so the plan only fits the readout and tests the model.
+    """
     plan.open()
     source = RunFolder(trained.workdir)
     ready = [number for number in plan.folds if source.fold(number).finished]
