@@ -1,4 +1,4 @@
-"""Compare finished runs, with intervals and significance tests."""
+"""Compare finished runs, with confidence intervals and significance tests."""
 
 import argparse
 from pathlib import Path
@@ -7,7 +7,9 @@ from sleepfc_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("runs", metavar="RUN", type=Path, nargs="+", help="two or more; the first is the baseline")
+    parser.add_argument(
+        "runs", metavar="RUN", type=Path, nargs="+", help="the folders of two or more runs; the first is the baseline"
+    )
     parser.add_argument("--out", metavar="D", type=Path, required=True, help="a folder for the tables and the figure")
 
 

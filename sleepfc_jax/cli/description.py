@@ -1,4 +1,4 @@
-"""What `sleepfc inspect` says about a file."""
+"""Describes a file for `sleepfc inspect`."""
 
 import contextlib
 import logging
@@ -49,7 +49,7 @@ def _recording(header: Header, codes: str | None) -> dict[str, Any]:
     except NoStagesError:
         pass
     except InputError as error:
-        warnings.append(f"its annotations can't serve as a hypnogram ({error.args[1]})")
+        warnings.append(f"its annotations can't be used as a hypnogram ({error.args[1]})")
     return {
         "kind": "recording",
         "duration_s": duration_s(header),
@@ -104,5 +104,5 @@ def _has_member(path: Path, name: str) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return name in archive.namelist()
-    except Exception:  # reading it properly will say what is wrong
+    except Exception:  # the reader that opens the file next will report the error
         return False

@@ -1,4 +1,4 @@
-"""Fetch and verify Sleep-EDF-20 or Sleep-EDF-78."""
+"""Download Sleep-EDF-20 or Sleep-EDF-78 and verify the checksums."""
 
 import argparse
 from pathlib import Path
@@ -6,9 +6,13 @@ from pathlib import Path
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("dataset", choices=("sleep_edf_20", "sleep_edf_78"))
-    parser.add_argument("folder", metavar="D", type=Path, help="where to put the files; a rerun keeps the whole ones")
-    parser.add_argument("--mirror", metavar="URL", help="a copy of PhysioNet's folder that holds SHA256SUMS.txt")
-    parser.epilog = "ISRUC and SHHS must be fetched by hand: see docs/data.md."
+    parser.add_argument(
+        "folder", metavar="D", type=Path, help="the folder for the files; complete files are not downloaded again"
+    )
+    parser.add_argument(
+        "--mirror", metavar="URL", help="the address of a copy of the PhysioNet folder that contains SHA256SUMS.txt"
+    )
+    parser.epilog = "ISRUC and SHHS must be downloaded manually: see docs/data.md."
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""Run an exported model over a labelled dataset, in NumPy."""
+"""Measure the accuracy of an exported model on a labelled dataset."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,7 @@ from sleepfc_jax.cli.options import add_config
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", metavar="M.npz", type=Path, required=True, help="a model, a run's folder, or `starter`"
+        "--model", metavar="M.npz", type=Path, required=True, help="a model file, a run's folder, or `starter`"
     )
     add_config(parser, required=True)
     parser.add_argument("--out", metavar="D", type=Path, required=True, help="a folder for the results")

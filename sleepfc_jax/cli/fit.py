@@ -1,4 +1,4 @@
-"""Train one model for use, on all subjects but a few for validation."""
+"""Train one model for scoring new nights, on all subjects except a few that are used for validation."""
 
 import argparse
 from pathlib import Path

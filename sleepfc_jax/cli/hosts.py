@@ -6,9 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 
 def add_hosts(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--folds", metavar="0,3", type=_fold_numbers, help="train only these folds, counted from 0")
-    hosts = parser.add_argument_group("several hosts, which share the folds and one workdir")
+    hosts = parser.add_argument_group("training on several hosts, which divide the folds and share one workdir")
     hosts.add_argument("--distributed", action="store_true", help="find the other hosts through Slurm or the TPU pod")
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or give process 0's address, and the next two flags")
+    hosts.add_argument(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="the address of host 0; use it with the next two flags instead of --distributed",
+    )
     hosts.add_argument("--processes", metavar="N", type=int, help="the number of hosts")
     hosts.add_argument("--process-id", metavar="I", type=int, help="this host's number, from 0 to N - 1")
 

@@ -1,4 +1,4 @@
-"""Say how a recording, a hypnogram, a model or a dataset is understood."""
+"""Show how sleepfc reads a recording, a hypnogram, a model or a dataset."""
 
 import argparse
 import json
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", type=Path, nargs="?", help="a recording, a hypnogram or a model")
     add_config(parser)
     add_codes(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="print the description as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,7 +40,7 @@ def _describe_dataset(args: argparse.Namespace) -> dict[str, Any]:
 
     config = load_config(args.config, args.overrides | ({"data.codes": args.codes} if args.codes else {}))
     description = {"kind": "dataset"} | load_dataset(config.data, Preprocessing(**config.preprocessing)).describe()
-    return description if args.json else description | {"warnings": []}  # they have just been logged
+    return description if args.json else description | {"warnings": []}  # the warnings were already logged
 
 
 def _print(description: dict[str, Any], indent: str = "") -> None:

@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="sleepfc", description="Stages sleep from one EEG channel.", allow_abbrev=False)
+    parser = _Parser(prog="sleepfc", description="Sleep staging from one EEG channel.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"sleepfc-jax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 for a fault in the input, 1 where part of the work failed, and 130 if interrupted."""
+    """Returns the exit status: 0 on success, 1 if part of the work failed, 2 for bad input, 130 if interrupted."""
     parser = build_parser()
     flags, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
     args = parser.parse_args(flags or ["--help"], argparse.Namespace(overrides=overrides))
@@ -46,17 +46,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     from sleepfc_jax.console import reporting
 
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's characters
     with reporting():
         try:
             return int(args.run(args))
-        except BrokenPipeError:  # the reader has had enough, as `head` does
+        except BrokenPipeError:  # a program such as `head` has stopped reading the output
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except (InputError, OSError) as error:
             log.error("%s", describe(error))
             return 2
-        except (TrainingError, SavedInterrupt) as stop:  # both have been logged as they happened
+        except (TrainingError, SavedInterrupt) as stop:  # both were logged when they happened
             return 1 if isinstance(stop, TrainingError) else 130
         except KeyboardInterrupt:
             log.error("interrupted")

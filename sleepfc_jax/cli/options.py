@@ -6,27 +6,26 @@ from pathlib import Path
 
 
 def add_config(parser: argparse.ArgumentParser, *, required: bool = False, default: str | None = None) -> None:
-    about = "a config file or a shipped config's name, optionally with :MODEL, as in isruc:sleepfc_lite"
-    parser.add_argument(
-        "--config",
-        metavar="C",
-        required=required,
-        default=default,
-        help=about + f" (default: {default})" * bool(default),
-    )
+    about = "a config file or the name of a built-in config; add :MODEL to choose a model, as in isruc:sleepfc_lite"
+    if default:
+        about += f" (default: {default})"
+    parser.add_argument("--config", metavar="C", required=required, default=default, help=about)
     parser.epilog = "--config.a.b=VALUE overrides a field, as in --config.data.dir=nights or --config.cv.folds=5."
 
 
 def add_workdir(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
-        "--workdir", metavar="D", type=Path, help=f"the run's folder; a rerun resumes (default: {default})"
+        "--workdir",
+        metavar="D",
+        type=Path,
+        help=f"the run's folder; repeat the command to resume the run (default: {default})",
     )
 
 
 def add_init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--init", metavar="M.npz", help="fine-tune this exported model, or `starter`")
     parser.add_argument(
-        "--freeze-pyramid", action="store_true", help="with --init, keep its feature extractor as it is"
+        "--freeze-pyramid", action="store_true", help="with --init, do not train the model's feature extractor"
     )
 
 
@@ -41,7 +40,7 @@ def add_codes(parser: argparse.ArgumentParser) -> None:
 
 
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """Takes out `--config.a.b=value` and `--config.a.b value`, which argparse can't know in advance."""
+    """Separates the overrides, `--config.a.b=value` or `--config.a.b value`, from the flags that argparse knows."""
     flags, overrides, words = [], {}, list(argv)
     while words:
         word = words.pop(0)

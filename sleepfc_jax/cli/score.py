@@ -1,4 +1,4 @@
-"""Stage nights with an exported model."""
+"""Score the sleep stages of recordings with an exported model."""
 
 import argparse
 import logging
@@ -22,15 +22,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         default=[],
-        help="a model or a run's folder; repeat it to average (default: the starter, trained on simulated nights only)",
+        help="a model file or a run's folder; repeat the flag to average several models "
+        "(default: the starter model, which was trained on simulated nights only)",
     )
-    add("--channel", metavar="NAME", action="append", help="a lead such as C4-M1, or #2; repeat it to average")
-    add("--unit", metavar="U", help="V, mV, uV or nV, where the file's own is blank or wrong")
-    add("--hypnogram", metavar="F", type=Path, help="a scorer's stages to compare with, for one recording")
+    add(
+        "--channel",
+        metavar="NAME",
+        action="append",
+        help="the lead to score, by name (C4-M1) or number (#2); repeat the flag to average several leads",
+    )
+    add("--unit", metavar="U", help="the signal's unit (V, mV, uV or nV), if the unit in the file is missing or wrong")
+    add("--hypnogram", metavar="F", type=Path, help="a scorer's hypnogram to compare with (one recording only)")
     add_codes(parser)
-    add("--lights-off", metavar="T", help="where the statistics start: a clock time such as 23:10, or seconds")
-    add("--lights-on", metavar="T", help="where they end")
-    add("--formats", metavar="LIST", default=FORMATS, help=f"any of {','.join(FORMATS)} (default: all)")
+    add(
+        "--lights-off",
+        metavar="T",
+        help="when the sleep statistics start: a clock time such as 23:10, or seconds from the recording's start",
+    )
+    add("--lights-on", metavar="T", help="when the sleep statistics end, in the same form as --lights-off")
+    add(
+        "--formats",
+        metavar="LIST",
+        default=FORMATS,
+        help=f"the files to write: any of {','.join(FORMATS)} (default: all)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -77,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    """Once, so that a batch doesn't repeat the same message for each file."""
+    """Checks the flags before scoring starts, so that the same error is not repeated for every file."""
     from sleepfc_jax.formats.hypnograms.names import parse_codes
     from sleepfc_jax.formats.units import check_unit
     from sleepfc_jax.scoring.lights import parse_moment

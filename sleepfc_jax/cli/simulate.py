@@ -1,16 +1,25 @@
-"""Write simulated nights as real files."""
+"""Write simulated nights as recordings and hypnograms."""
 
 import argparse
 from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="D", type=Path, help="where to write them")
-    parser.add_argument("--subjects", metavar="N", type=int, default=10, help="each gets one night (default: 10)")
-    parser.add_argument("--hours", metavar="H", type=float, default=8, help="the length of a night (default: 8)")
-    parser.add_argument("--seed", metavar="S", type=int, default=0, help="default: 0")
+    parser.add_argument("folder", metavar="D", type=Path, help="the folder for the files")
     parser.add_argument(
-        "--layout", choices=("custom", "isruc", "sleep_edf", "shhs"), default="custom", help="default: custom"
+        "--subjects",
+        metavar="N",
+        type=int,
+        default=10,
+        help="the number of subjects, with one night each (default: 10)",
+    )
+    parser.add_argument("--hours", metavar="H", type=float, default=8, help="the length of a night (default: 8)")
+    parser.add_argument("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
+    parser.add_argument(
+        "--layout",
+        choices=("custom", "isruc", "sleep_edf", "shhs"),
+        default="custom",
+        help="the dataset whose file layout to imitate (default: custom)",
     )
 
 

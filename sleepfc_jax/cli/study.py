@@ -1,4 +1,4 @@
-"""Run one of the papers' ablations or sweeps, or your own."""
+"""Run an ablation study or a parameter sweep, from the papers or from your own file."""
 
 import argparse
 from pathlib import Path
@@ -8,10 +8,10 @@ from sleepfc_jax.cli.options import add_config, add_workdir
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="a shipped study such as sleepfc_ablation, or a file")
+    parser.add_argument("name", metavar="NAME", help="a built-in study such as sleepfc_ablation, or a study file")
     add_config(parser, required=True)
     add_workdir(parser, "runs/CONFIG-STUDY")
-    parser.add_argument("--list", action="store_true", help="list its runs without starting them")
+    parser.add_argument("--list", action="store_true", help="list the study's runs without starting them")
     add_hosts(parser)
 
 

@@ -1,4 +1,4 @@
-"""Results on standard output."""
+"""Prints results to standard output."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sleepfc_jax.console import printable
-from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, figure_text, other_figures
+from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, additional_metrics, figure_text
 from sleepfc_jax.stages import STAGES
 
 
@@ -25,9 +25,9 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
 
 def print_metrics(metrics: Mapping[str, Any]) -> None:
-    headline = f"{metrics['epochs']:,} {'simulated ' * metrics['simulated']}epochs"
-    for label, figures in ({headline: metrics} | other_figures(metrics)).items():
-        print(f"{label}:", ", ".join(f"{text} {figure_text(figures[name])}" for name, text in METRIC_LABELS.items()))
+    headline = f"{metrics['epochs']:,} {'simulated epochs' if metrics['simulated'] else 'epochs'}"
+    for label, values in ({headline: metrics} | additional_metrics(metrics)).items():
+        print(f"{label}:", ", ".join(f"{text} {figure_text(values[name])}" for name, text in METRIC_LABELS.items()))
     rows = {"precision": "precision", "recall": "recall", "F1": "f1"}
     print_table(["", *STAGES], ([label, *map(figure_text, metrics[name].values())] for label, name in rows.items()))
     if metrics["simulated"]:
@@ -45,4 +45,6 @@ def publish_comparison(runs: Mapping[str, Path], title: str, out: Path) -> None:
     write_comparison(out, title, comparison)
     headings, *rows = (row[:5] for row in summary_table(comparison))
     print_table(headings, rows)
-    print(*[SIMULATED] * comparison["simulated"], f"Tables and figure: {out / 'table.md'}", sep="\n")
+    if comparison["simulated"]:
+        print(SIMULATED)
+    print(f"Tables and figure: {out / 'table.md'}")

@@ -36,7 +36,7 @@ def write_comparison(folder: Path, title: str, comparison: Mapping[str, Any]) ->
 
 
 def summary_table(comparison: Mapping[str, Any]) -> list[list[str]]:
-    """With its headings as the first row."""
+    """Returns a table of the runs' metrics as text. The first row holds the headings."""
 
     def with_interval(run: Mapping[str, Any], name: str) -> str:
         bounds = run["intervals"][name]
@@ -65,16 +65,18 @@ def write_feature_map(path: Path, points: Mapping[str, np.ndarray], stages: Stag
     figure.legend(
         axes[0].collections, STAGES, loc="outside lower center", ncols=len(STAGES), frameon=False, markerscale=3
     )
-    figure.suptitle("t-SNE of fold 0's test epochs" + " (simulated)" * simulated)
+    figure.suptitle("t-SNE of fold 0's test epochs" + (" (simulated)" if simulated else ""))
     _save(path, figure)
 
 
 def _markdown(title: str, comparison: Mapping[str, Any]) -> str:
     extent = "{subjects} subjects, {epochs:,} epochs and {folds} folds.".format_map(comparison)
-    parts = [f"# {_escaped(title)}", *[SIMULATED] * comparison["simulated"]]
+    parts = [f"# {_escaped(title)}"]
+    if comparison["simulated"]:
+        parts.append(SIMULATED)
     parts += [f"**Warning:** {_escaped(warning)}." for warning in comparison["warnings"]]
     parts += [
-        f"{extent} Brackets hold 95% intervals from a bootstrap over subjects.",
+        f"{extent} The brackets show 95% confidence intervals from a bootstrap over subjects.",
         _table(summary_table(comparison)),
     ]
 
@@ -86,11 +88,12 @@ def _markdown(title: str, comparison: Mapping[str, Any]) -> str:
             change = "" if test["difference"] is None else f"{test['difference']:+.3f}, "
             rows.setdefault(label, [label]).append(f"{change}p = {figure_text(test['p'], 4)}")
     if rows:
-        least = 2 / 2 ** comparison["folds"]
+        smallest_p = 2 / 2 ** comparison["folds"]
         parts.append(
-            f"Mean differences over folds from {_escaped(first)}, with two-sided Wilcoxon tests. "
-            "`tests.csv` has every pair. The p-values are not corrected for their number. "
-            f"With these folds, Wilcoxon's can't be below {least:.2g}."
+            f"The next table shows each run's difference from {_escaped(first)}, averaged over the folds, "
+            "with a two-sided Wilcoxon test. "
+            "`tests.csv` has the tests for every pair of runs. The p-values are not corrected for multiple testing. "
+            f"With this number of folds, a Wilcoxon p-value can't be below {smallest_p:.2g}."
         )
         parts.append(_table([["Run", *METRIC_LABELS.values()], *rows.values()]))
     return "\n\n".join(parts) + "\n"
@@ -128,7 +131,7 @@ def _figure(title: str, comparison: Mapping[str, Any]) -> Figure:
     axes[0].set_yticks(places, [run["name"] for run in runs], parse_math=False)
     axes[0].set_ylim(len(runs) - 0.5, -0.5)
     figure.legend(loc="outside lower right", ncols=len(STAGES), frameon=False, fontsize=9)
-    figure.suptitle(title + " (simulated EEG)" * comparison["simulated"], parse_math=False)
+    figure.suptitle(f"{title} (simulated EEG)" if comparison["simulated"] else title, parse_math=False)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""What the figures have in common."""
+"""The colours and drawing functions that the figures share."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, UNSCORED, Stage
 
 INK = "#22303c"
 STAGE_COLOURS = ("#e69f00", "#9ad0f0", "#3d8fc9", "#123f73", "#cc5a8e")
-"""Told apart with any colour vision, and darker as sleep deepens."""
+"""Colour-blind readers can distinguish these colours. Deeper sleep has a darker blue."""
 _TOP_TO_BOTTOM = (W, REM, N1, N2, N3)
 
 
@@ -23,7 +23,7 @@ def panels(
     new_figure: Callable[..., Figure] = Figure,
     **options: object,
 ) -> tuple[Figure, list[Axes]]:
-    """By default the figure is made without pyplot, so that reports leave the user's own figures alone."""
+    """Creates a figure with a grid of axes. By default it avoids pyplot, so the user's own figures are unaffected."""
     figure = new_figure(figsize=(width, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)  # type: ignore[call-overload]
     for each in axes:
@@ -33,7 +33,7 @@ def panels(
 
 
 def epoch_edges(epochs: int) -> NDArray[np.float64]:
-    """In hours."""
+    """Returns the times of the epochs' boundaries, in hours."""
     return np.arange(epochs + 1, dtype=float) * (EPOCH_S / 3600)
 
 

@@ -1,4 +1,4 @@
-"""A night at a glance: spectrogram, hypnograms and probabilities on one clock."""
+"""Draws a night's spectrogram, hypnograms and stage probabilities on a shared time axis."""
 
 import datetime as dt
 from collections.abc import Callable
@@ -61,7 +61,7 @@ def _draw_spectrogram(axes: Axes, night: StagedNight) -> None:
 
 
 def _mark_time(axes: Axes, hours: float, start: dt.time | None) -> None:
-    """Ticks at round times of the clock."""
+    """Labels the time axis, with ticks at round clock times."""
     step_s = 60 * next((minutes for minutes in _TICK_MINUTES if hours * 60 / minutes <= 12), _TICK_MINUTES[-1])
     ticks_s = np.arange(-seconds_of_day(start or dt.time()) % step_s, hours * 3600 + 1, step_s)
     axes.set_xticks(ticks_s / 3600, [time_text(tick, start)[:-3] for tick in ticks_s])

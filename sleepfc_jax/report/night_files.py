@@ -1,4 +1,4 @@
-"""A scored night's files, and the summary of a batch."""
+"""Writes the files of a scored night, and the summary of a batch of nights."""
 
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
@@ -14,11 +14,11 @@ from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
 from sleepfc_jax.version import __version__
 
 _UNKNOWN_DATE = dt.date(1985, 1, 1)
-"""What EDF+ has for one."""
+"""The date that EDF+ uses when the real date is unknown."""
 
 
 def epoch_rows(night: StagedNight) -> list[list[object]]:
-    """A row of `NIGHT_COLUMNS` for each epoch. An epoch with no stage has None for its probabilities."""
+    """Returns a row of `NIGHT_COLUMNS` for each epoch. The probabilities are None if the epoch has no stage."""
 
     def numbers(stage: str, *values: float) -> Sequence[float | None]:
         return [None] * len(values) if stage == "?" else values
@@ -31,7 +31,7 @@ def epoch_rows(night: StagedNight) -> list[list[object]]:
 
 
 def bouts(night: StagedNight) -> list[Annotation]:
-    """An annotation for each run of equal stages, with the standard texts of EDF+."""
+    """Returns an annotation for each run of equal stages, with the standard EDF+ labels."""
     names = dict(zip((*STAGES, "?"), ("W", "N1", "N2", "N3", "R", "?"), strict=True))
     return [
         Annotation(start * EPOCH_S, (stop - start) * EPOCH_S, f"Sleep stage {names[night.stages[start]]}")
@@ -90,7 +90,7 @@ _WRITERS: dict[str, Callable[[Path, StagedNight], None]] = {
 
 
 def write_night(night: StagedNight, files: Mapping[str, Path]) -> None:
-    """`files` has a path for each format to write."""
+    """Writes the night's files. `files` maps each format to its path."""
     for kind, path in files.items():
         _WRITERS[kind](path, night)
 
@@ -103,7 +103,7 @@ def summary_row(night: StagedNight) -> dict[str, Any]:
 
 
 def write_summary(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """A night that failed has only its `recording` and `error`."""
+    """Writes the summary, with one row per night. The row of a night that failed has only `recording` and `error`."""
     columns = list(
         dict.fromkeys([*SUMMARY_COLUMNS, *(name for row in rows for name in row if name != "error"), "error"])
     )

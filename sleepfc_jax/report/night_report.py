@@ -31,11 +31,14 @@ def write_night_report(path: Path, night: StagedNight) -> None:
     clock = partial(time_text, start=background.start_time)
     review = least_certain(night.confidence)
     flagged = [slice(*run) for run in runs(np.array(night.flags)) if night.flags[run[0]]]
+    notices = list(night.warnings)
+    if background.simulated:
+        notices.insert(0, "This recording is simulated.")
 
     def place(epochs: slice) -> dict[str, Any]:
         return {"time": clock(epochs.start * EPOCH_S), "first": epochs.start, "last": epochs.stop - 1}
 
-    def doubt(epochs: slice) -> dict[str, Any]:
+    def uncertainty(epochs: slice) -> dict[str, Any]:
         likeliest = np.argsort(-np.nanmean(night.probabilities[epochs], axis=0))[:2]
         return {"between": [STAGES[i] for i in likeliest], "confidence": np.nanmean(night.confidence[epochs])}
 
@@ -44,13 +47,13 @@ def write_night_report(path: Path, night: StagedNight) -> None:
         "night.html",
         title=background.source.name,
         night=night,
-        notices=["This recording is simulated."] * background.simulated + night.warnings,
+        notices=notices,
         figure=night_figure(night, review),
         agreement=agreement,
         columns={"Model": night.statistics} | ({"Scorer": agreement["statistics"]} if agreement else {}),
         labels=_LABELS,
         statistic=statistic_text,
-        review=[place(epochs) | doubt(epochs) for epochs in review],
+        review=[place(epochs) | uncertainty(epochs) for epochs in review],
         flagged=[place(epochs) | {"flag": night.flags[epochs.start]} for epochs in flagged],
         facts={
             "Lights off and on": " to ".join(clock(epoch * EPOCH_S) for epoch in (in_bed.start, in_bed.stop)),

@@ -1,4 +1,4 @@
-"""Filling a template. Autoescape keeps every name from a user's files as text."""
+"""Renders an HTML template. Autoescaping ensures that names from a user's files are never treated as HTML."""
 
 import base64
 import io
@@ -27,8 +27,8 @@ def write_page(path: Path, template: str, **content: object) -> None:
 
 
 def _embedded(figure: Figure) -> str:
-    """The figure as a URL that holds it, so that the page needs no other file."""
+    """Returns the figure as a data URL, so that the page needs no other file."""
     svg = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "sleepfc"}):  # the same figure gives the same bytes
+    with matplotlib.rc_context({"svg.hashsalt": "sleepfc"}):  # a fixed salt makes the SVG reproducible
         figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

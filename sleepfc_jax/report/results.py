@@ -1,4 +1,4 @@
-"""The pooled results of a run: `predictions.csv`, `metrics.json` and `report.html`."""
+"""Writes the pooled results of a run: `predictions.csv`, `metrics.json` and `report.html`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -12,10 +12,10 @@ from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.formats.run_folder import Validation
 from sleepfc_jax.report.drawing import INK, draw_hypnogram, epoch_edges, panels
 from sleepfc_jax.report.page import write_page
-from sleepfc_jax.report.wording import SIMULATED, other_figures
+from sleepfc_jax.report.wording import SIMULATED, additional_metrics
 from sleepfc_jax.stages import UNSCORED, Stages, runs
 
-_MOST_NIGHTS = 6
+_MAX_NIGHTS = 6
 _CHANGE_COLOUR = "#f6d5b0"
 _PHASE_COLOURS = {1: "#3d8fc9", 2: "#d9730d"}
 
@@ -30,19 +30,19 @@ def write_run_report(
     curves: Sequence[Sequence[Validation]] = (),
 ) -> None:
     ranked = sorted(((night, pooled([night])) for night in nights), key=lambda pair: -pair[1]["accuracy"])
-    shown = [ranked[i] for i in np.unique(np.linspace(0, len(ranked) - 1, _MOST_NIGHTS).round().astype(int))]
+    shown = [ranked[i] for i in np.unique(np.linspace(0, len(ranked) - 1, _MAX_NIGHTS).round().astype(int))]
     write_page(
         path,
         "run.html",
         title=title,
         facts=facts,
         metrics=metrics,
-        other_figures=other_figures(metrics),
-        notices=[SIMULATED] * metrics["simulated"] + metrics["warnings"],
+        additional_metrics=additional_metrics(metrics),
+        notices=[SIMULATED, *metrics["warnings"]] if metrics["simulated"] else metrics["warnings"],
         curves=_learning_curves(curves) if any(curves) else None,
         confidence=_confidence(metrics["calibration"]),
         recordings=len(nights),
-        nights=[(night, figures, _hypnograms(night, decoded="decoding" in metrics)) for night, figures in shown],
+        nights=[(night, scores, _hypnograms(night, decoded="decoding" in metrics)) for night, scores in shown],
     )
 
 
@@ -71,7 +71,10 @@ def _confidence(calibration: Mapping[str, Any]) -> Figure:
 
 
 def _hypnograms(night: Predictions, *, decoded: bool) -> Figure:
-    """With a decoder, this is TSA-Net's Fig. 5: the stages before and after it, with its changes shaded."""
+    """Draws a night's true and predicted hypnograms.
+
+    With a decoder, it shows the stages before and after decoding and shades the changes, as in TSA-Net's Fig. 5.
+    """
 
     def in_place(stages: Stages) -> Stages:
         placed = np.full(night.epochs[-1] - night.epochs[0] + 1, UNSCORED, np.int8)

@@ -1,11 +1,11 @@
-"""Phrases that the terminal and the pages share."""
+"""The labels and number formats that the terminal output and the reports share."""
 
 import datetime as dt
 from collections.abc import Mapping
 from typing import Any
 
 METRIC_LABELS = {"accuracy": "Accuracy", "macro_f1": "Macro F1", "kappa": "Kappa"}
-SIMULATED = "These figures are on simulated EEG. They say nothing about accuracy on real nights."
+SIMULATED = "These results are from simulated EEG. They say nothing about accuracy on real nights."
 
 
 def figure_text(value: float | None, digits: int = 3) -> str:
@@ -13,7 +13,7 @@ def figure_text(value: float | None, digits: int = 3) -> str:
 
 
 def time_text(onset_s: float, start: dt.time | None) -> str:
-    """On the clock where the start is known, and otherwise as time elapsed."""
+    """Formats an onset as a clock time if the start time is known, and otherwise as the elapsed time."""
     if start:
         return f"{dt.datetime.combine(dt.date.min, start) + dt.timedelta(seconds=float(onset_s)):%H:%M:%S}"
     minutes, seconds = divmod(round(onset_s), 60)
@@ -27,15 +27,15 @@ def statistic_text(name: str, value: float | None) -> str:
 
 
 def night_text(summary: Mapping[str, Any]) -> str:
-    """One line, from a night's row of `summary.csv`."""
+    """Summarises a night in one line, from its row of `summary.csv`."""
     sleep, efficiency = (statistic_text(name, summary[name]) for name in ("total_sleep_min", "sleep_efficiency"))
     text = f"{summary['epochs']:,} epochs of {summary['channel'] or 'EEG'}, {sleep} of sleep, efficiency {efficiency}"
     kappa = f", kappa {figure_text(summary['kappa'])}" if "kappa" in summary else ""
-    return text + kappa + " (simulated)" * summary["simulated"]
+    return text + kappa + (" (simulated)" if summary["simulated"] else "")
 
 
-def other_figures(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    """What stands beside a run's headline figures, by label."""
+def additional_metrics(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """Returns the sets of metrics that are shown beside a run's main metrics, by label."""
     rows = {"Without each night's first nine epochs": metrics["full_context"]}
     if "without_decoding" in metrics:
         rows["Without decoding"] = metrics["without_decoding"]
