@@ -1,4 +1,4 @@
-"""`python -m sleepfc_jax` is the `sleepfc` command."""
+"""Lets `python -m sleepfc_jax` run the `sleepfc` command."""
 
 import sys
 

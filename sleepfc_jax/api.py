@@ -124,7 +124,7 @@ def evaluate(model: Model | PathLike, config: ConfigDict | PathLike, out: PathLi
 
     Args:
         model: A model, or a path that `load_model` accepts.
-        config: Says which nights to use. Only its `data` section is read.
+        config: The config of the dataset. Only its `data` section is read.
         out: A folder for `metrics.json`, `predictions.csv` and `report.html`. By default nothing is written.
 
     Returns:
@@ -160,7 +160,7 @@ def load_run(workdir: PathLike) -> Run:
 def read_hypnogram(path: PathLike, *, codes: str | None = None) -> list[str]:
     """Reads a scorer's stages from a file in any of the formats in `docs/data.md`.
 
-    To compare a hypnogram with a recording, give `Model.score` the file itself, so that its times can be used.
+    To compare a hypnogram with a recording, pass its path to `Model.score`, which aligns the two by their times.
 
     Args:
         path: The hypnogram file.
@@ -184,7 +184,7 @@ def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -
         codes: What the numbers mean, as for `read_hypnogram`.
 
     Returns:
-        The statistics by name. One that the night does not have, such as REM latency without REM, is None.
+        The statistics by name. A statistic is None if it is undefined, such as the REM latency of a night without REM.
 
     Example:
         >>> sleepfc_jax.sleep_statistics(["W", "W", "N1", "N2"])["sleep_efficiency"]
@@ -196,7 +196,7 @@ def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -
 
 
 def _checked(config: ConfigDict | PathLike) -> ConfigDict:
-    """A checked copy, so that changing the caller's config can't change a run that has started."""
+    """Checks a config and returns a copy, so that the caller's later changes do not affect a run that has started."""
     if isinstance(config, str | os.PathLike):
         return load_config(config)
     if not isinstance(config, ConfigDict) or "model.name" not in flatten(config):

@@ -1,6 +1,6 @@
-"""The one table of models. Nothing else knows a model by name.
+"""The table of all models. Other modules look a model up here instead of testing for its name.
 
-Code is named as `module:attribute` and imported on use, so that scoring never loads JAX.
+Code is named as `module:attribute` and imported only when it is used, so that scoring never loads JAX.
 """
 
 from dataclasses import dataclass
@@ -12,19 +12,19 @@ from sleepfc_jax.errors import InputError
 @dataclass(frozen=True)
 class Entry:
     module: str
-    """What makes the Flax module from the config's `model` section."""
+    """The class or function that builds the Flax module from the config's `model` section."""
     forward: str
-    """The same computation in NumPy."""
+    """The function that computes the model's forward pass in NumPy."""
     loss_weights: str
-    """The table that weighs its cross-entropy."""
+    """The function that returns the weights of the cross-entropy loss."""
     extractor: tuple[str, ...]
-    """The submodules that `train.freeze_pyramid` keeps as they are."""
+    """The submodules that `train.freeze_pyramid` freezes."""
     recipe: dict[str, Any]
-    """The config's `model` section, and what differs from the defaults in the others."""
+    """The config's `model` section, and the fields of the other sections that differ from the defaults."""
     labels: tuple[str, ...] = ("last",)
     """The values of `window.labels` that the model is built for."""
     lighter: str | None = None
-    """What to suggest where there is no accelerator."""
+    """The name of a smaller model to suggest when there is no GPU or TPU."""
 
 
 _SLEEPFC: dict[str, Any] = {

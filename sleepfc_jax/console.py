@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.progress import TaskID
 
 _QUIET_S = 20
-"""How long a log may go without a line."""
+"""In a plain log, progress is written only after this many seconds without any other line."""
 _NOTEBOOK_UPDATE_S = 0.5
 
 
@@ -35,7 +35,8 @@ class _Lines(logging.Handler):
 
     def write(self, line: str) -> None:
         self._last_line = time.monotonic()
-        # Ctrl-C also ends a `tee` that reads this, and its handler may log in mid-line. Neither may stop the saving.
+        # After Ctrl-C, printing can fail: a `tee` that reads the output has ended, or the signal handler logs during
+        # another print. Such an error must not prevent training from saving its progress.
         with suppress(OSError, RuntimeError):
             print(line, file=sys.stderr, flush=True)
 
@@ -71,7 +72,7 @@ class _Bars(_Lines):
 
 
 class _Notebook(_Lines):
-    """Keeps a line for each running task in one output that it updates. Unlike widgets, that works in any notebook."""
+    """Shows one line per running task in an output that is updated. Unlike widgets, this works in any notebook."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -115,7 +116,7 @@ def _new_handler() -> logging.Handler:
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Shows the package's log within the block, unless its logger has a handler already."""
+    """Shows the package's log messages inside the `with` block, unless its logger already has a handler."""
     logger = logging.getLogger("sleepfc_jax")
     if logger.handlers:
         yield
@@ -123,7 +124,7 @@ def reporting() -> Iterator[None]:
     handler, level, propagate = _new_handler(), logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(level or logging.DEBUG)
-    logger.propagate = False  # absl adds a handler of its own to the root
+    logger.propagate = False  # absl adds a handler to the root logger, which would repeat every message
     try:
         yield
     finally:
@@ -134,7 +135,7 @@ def reporting() -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """A file's name must not break the line or steer the terminal."""
+    """Escapes unprintable characters, so that a file name cannot break the line or send commands to the terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 

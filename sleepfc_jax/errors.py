@@ -59,14 +59,15 @@ def require_file(path: Path) -> None:
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:
-    """Names the first few items, so that a message stays short."""
+    """Joins the first `most` items with commas and counts the rest, so that a message stays short."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def describe(error: InputError | OSError) -> str:
-    """One line, also for the system's own errors."""
+    """Returns a one-line message with the file, the cause and the remedy, also for operating system errors."""
     if isinstance(error, InputError):
         return str(error)
-    remedy = "Make room, and run it again." if error.errno == errno.ENOSPC else "Check the path and its permissions."
+    disk_full = error.errno == errno.ENOSPC
+    remedy = "Free some disk space, and run it again." if disk_full else "Check the path and its permissions."
     return f"{error.filename or 'a file'}: {error.strerror or error}. {remedy}"

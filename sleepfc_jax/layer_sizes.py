@@ -34,7 +34,7 @@ MLTCN_FRAME, MLTCN_FFT, MLTCN_BANDS = 200, 256, 20
 
 
 def mltcn_filter_bank() -> NDArray[np.float32]:
-    """(129, 20): triangles that are evenly spaced, overlap by half, and each sum to 1."""
+    """Returns a (129, 20) matrix of evenly spaced triangular filters. They overlap by half, and each sums to 1."""
     centres, spacing = np.linspace(0, MLTCN_FFT // 2, MLTCN_BANDS + 2, retstep=True)
     triangles = np.maximum(0, 1 - np.abs(np.arange(MLTCN_FFT // 2 + 1)[:, None] - centres[1:-1]) / spacing)
     return (triangles / triangles.sum(0)).astype(np.float32)

@@ -16,7 +16,7 @@ def usable_cores() -> int:
 
 
 def in_parallel(work: Callable[[T], R], items: Sequence[T], task: str) -> list[R]:
-    """Uses every core. Threads are enough, because NumPy and SciPy release the interpreter's lock."""
+    """Applies `work` to the items on all cores. Threads are enough, because NumPy and SciPy release the GIL."""
     pool = ThreadPoolExecutor(usable_cores())
     try:
         return list(track(pool.map(work, items), task, len(items)))

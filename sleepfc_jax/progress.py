@@ -1,4 +1,4 @@
-"""How long work says where it is. The library only logs; the command line draws these records as bars."""
+"""Reports the progress of long tasks as log records. `console` shows these records as bars or as text."""
 
 import logging
 from collections.abc import Iterable, Iterator

@@ -11,13 +11,13 @@ W, N1, N2, N3, REM = range(len(STAGES))
 UNSCORED = -1
 EPOCH_S = 30
 RATE_HZ = 100
-"""The rate that every model works at."""
+"""The sampling rate of every model's input."""
 EPOCH_SAMPLES = EPOCH_S * RATE_HZ
 
 Stages = NDArray[np.int8]
 """One code per epoch: an index into `STAGES`, or `UNSCORED`."""
 
-_NAMES = (*STAGES, "?")  # UNSCORED indexes the last
+_NAMES = (*STAGES, "?")  # UNSCORED is -1, so it selects "?"
 
 
 def stage_names(stages: Iterable[int]) -> list[str]:
@@ -33,7 +33,7 @@ def count_stages(stages: Stages) -> NDArray[np.int64]:
 
 
 def runs(values: NDArray[np.generic]) -> list[tuple[int, int]]:
-    """The start and stop of each stretch of equal values."""
+    """Returns the start and stop index of each run of equal values."""
     if not len(values):
         return []
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]

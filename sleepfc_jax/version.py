@@ -1,3 +1,3 @@
-"""Apart from the package's root, so that any module can import it without a cycle."""
+"""The package's version. It has its own module, so that any module can import it without an import cycle."""
 
 __version__ = "0.1.0"

@@ -19,7 +19,7 @@ class Ensemble:
 
     @property
     def preprocessings(self) -> list[Preprocessing]:
-        """Each one once, so that networks that agree can share a prepared night."""
+        """The distinct preprocessing settings. Networks with the same settings share one preprocessed night."""
         return list(dict.fromkeys(network.preprocessing for network in self.networks))
 
     @property
@@ -39,9 +39,12 @@ class Ensemble:
 
 
 def mean_probabilities(votes: Sequence[Array], usable: NDArray[np.bool_] | None = None) -> Array:
-    """Each vote is (epochs, stages). `usable` is (votes, epochs), and an epoch with no usable vote gets NaN."""
+    """Averages arrays of probabilities, each of shape (epochs, stages).
+
+    `usable` has the shape (votes, epochs) and selects the values to average. An epoch with no usable vote gets NaN.
+    """
     shares = np.stack(votes)
     counted = np.ones(shares.shape[:2], bool) if usable is None else usable
-    # Sorting first keeps the rounding the same in any order.
+    # Sorting makes the rounding independent of the order of the votes.
     total: Array = np.sort(np.where(counted[..., None], shares, 0), axis=0).sum(0)
     return total / np.where(counted.any(0), counted.sum(0), np.nan).astype(np.float32)[:, None]

@@ -45,7 +45,7 @@ def evaluate_model(ensemble: Ensemble, data: ConfigDict, out: RunFolder | None) 
 
 
 def _model_warnings(networks: Sequence[TrainedNetwork], dataset: Dataset) -> list[str]:
-    """What would make the results misleading, apart from the flaws of the dataset itself."""
+    """Returns warnings about the model that affect the results. The dataset has its own warnings."""
     found, models = [], [network.provenance for network in networks]
     if seen := sorted({night.subject for night in dataset.nights for model in models if model.has_seen(night)}):
         found.append(f"the model was trained or validated on {listing(seen)}, so these flattering results are too high")

@@ -1,4 +1,4 @@
-"""The lead to score, from a file, an array or an MNE Raw."""
+"""Reads the lead to score from a file, an array or an MNE Raw."""
 
 import dataclasses
 import datetime as dt
@@ -20,7 +20,9 @@ def read_lead(
 ) -> Recording:
     is_file, is_raw = isinstance(source, str | os.PathLike), hasattr(source, "ch_names")
     if (rate_hz is None) != (is_file or is_raw):
-        raise InputError("rate_hz", "an array needs it, and anything else has its own", "Give it with an array only.")
+        raise InputError(
+            "rate_hz", "an array needs it, but a file or a Raw has its own rate", "Give it with an array only."
+        )
     if is_file:
         return open_recording(Path(source), channel=channel, unit=unit, prefer=prefer)
     if is_raw:
@@ -29,7 +31,7 @@ def read_lead(
 
 
 def _from_raw(raw: Any, channel: str | None, prefer: str | None, unit: str | None) -> Recording:
-    """Known by its attributes, so that MNE is no dependency. MNE holds volts."""
+    """Reads a lead from an MNE Raw, whose samples are in volts. MNE is not imported, so it is not a dependency."""
     labels, source = list(raw.ch_names), "the Raw"
     eeg = [
         label if kind == "eeg" and label not in raw.info["bads"] else ""
@@ -54,4 +56,4 @@ def _exact(rate_hz: Any) -> Fraction:
     try:
         return Fraction(float(rate_hz)).limit_denominator(10_000)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError("rate_hz", f"{rate_hz!r} is not a rate", "Give samples a second.") from error
+        raise InputError("rate_hz", f"{rate_hz!r} is not a rate", "Give the number of samples per second.") from error

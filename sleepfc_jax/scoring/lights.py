@@ -1,4 +1,4 @@
-"""The epochs between lights-off and lights-on."""
+"""Finds the epochs between lights-off and lights-on."""
 
 import datetime as dt
 import re
@@ -12,22 +12,23 @@ from sleepfc_jax.stages import EPOCH_S
 Moment = float | str | dt.time
 """Seconds from the recording's start, or a clock time such as `23:10`."""
 
-_SLACK_S = 3600
-"""A time so near the recording is taken as its edge. One farther off is more likely a mistake."""
+_TOLERANCE_S = 3600
+"""A time up to this far outside the recording is moved to its start or end. A time farther outside is an error."""
 
 
 def in_bed(recording: Recording, lights_off: Moment | None, lights_on: Moment | None) -> tuple[slice, list[str]]:
-    """The epochs, and warnings."""
+    """Returns the epochs between lights-off and lights-on, and any warnings."""
     end_s, warnings = recording.epochs * EPOCH_S, []
 
     def locate(flag: str, moment: Moment, earliest_s: float) -> float:
-        candidates = _readings(recording, flag, moment)
-        seconds = min(candidates, key=lambda s: max(earliest_s - s, s - end_s, 0))  # the first that is inside
-        if not -_SLACK_S <= seconds <= end_s + _SLACK_S:
+        candidates = _candidate_times(recording, flag, moment)
+        # Take the first candidate between `earliest_s` and the end, or else the one nearest to that range.
+        seconds = min(candidates, key=lambda s: max(earliest_s - s, s - end_s, 0))
+        if not -_TOLERANCE_S <= seconds <= end_s + _TOLERANCE_S:
             extent = f"{end_s / 3600:.1f} hours from {recording.start_time or 'an unknown time'}"
             raise InputError(recording.source, f"{flag} {moment} is outside its {extent}", "Give a time within it.")
         if not 0 <= seconds < end_s + EPOCH_S:
-            warnings.append(f"{flag} {moment} is outside the recording, whose edge was used instead")
+            warnings.append(f"{flag} {moment} is outside the recording, so the nearest end of it was used instead")
         return min(max(seconds, 0), end_s)
 
     off_s = 0 if lights_off is None else locate("--lights-off", lights_off, 0)
@@ -39,9 +40,9 @@ def in_bed(recording: Recording, lights_off: Moment | None, lights_on: Moment | 
 
 
 def parse_moment(flag: str, moment: Moment) -> tuple[float, bool]:
-    """Seconds, and whether they count from midnight."""
+    """Returns the time in seconds, and whether it is a clock time, which counts from midnight."""
     text = re.sub(r"^(\d+:\d\d)(?!:)", r"\1:00", str(moment).strip())
-    # 23.10 is a clock time to many people, so it is not taken for 23 seconds.
+    # Many people write a clock time as 23.10, so such text is not read as a number of seconds.
     if (seconds := parse_number(text)) is not None and not (
         isinstance(moment, str) and re.fullmatch(r"\d\d?[.,]\d\d", text)
     ):
@@ -53,8 +54,8 @@ def parse_moment(flag: str, moment: Moment) -> tuple[float, bool]:
     return clock, True
 
 
-def _readings(recording: Recording, flag: str, moment: Moment) -> list[float]:
-    """In seconds from the start. A clock time has one for each day."""
+def _candidate_times(recording: Recording, flag: str, moment: Moment) -> list[float]:
+    """Returns the times that `moment` could mean, in seconds from the start. A clock time gives one per day."""
     seconds, by_clock = parse_moment(flag, moment)
     if not by_clock:
         return [seconds]

@@ -1,4 +1,4 @@
-"""Scoring a night with exported models."""
+"""Scores a night with exported models."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -138,7 +138,7 @@ def load_model(path: PathLike = "starter", *more: PathLike) -> Model:
     """Loads a trained model, or several models to be averaged.
 
     Args:
-        path: A `model.npz` file, or the folder of a run, which stands for the models of all its folds. The default is
+        path: A `model.npz` file, or the folder of a run, to load the models of all its folds. The default is
             the starter model, which was trained on simulated nights only.
         *more: More models or runs.
 
@@ -161,7 +161,7 @@ def _aligned(hypnogram: object, codes: str | None, recording: Recording) -> tupl
 
 
 def _origin(recording: object, lead: Recording) -> Origin:
-    """A signal that is not from a file is named after its content, so that two of them never share their outputs."""
+    """Names the recording. An array or a Raw is named by its digest, so that different signals get different files."""
     if isinstance(recording, str | os.PathLike):
         return Origin(Path(recording).name, source_id(Path(recording)))
     digest = lead.digest
@@ -176,12 +176,18 @@ def _model_files(path: Path) -> list[Path]:
         return [run.model]
     models = [fold.model for fold in run.folds()]
     if missing := [model.parent.name for model in models if not model.is_file()]:
-        raise InputError(path, f"its {missing[0]} has not finished", "Finish the run, or name single folds' model.npz.")
+        raise InputError(
+            path, f"its {missing[0]} has not finished", "Finish the run, or give the model.npz of a finished fold."
+        )
     return models
 
 
 def _average(votes: Sequence[Vote]) -> tuple[Array, list[str]]:
-    """A channel has no say in the epochs where it is flat or missing, and flags them only if no channel has."""
+    """Returns the mean probabilities and the flag of each epoch.
+
+    A lead is ignored in the epochs where it is flat or missing. An epoch is flagged as flat or as a gap only if no lead
+    is usable.
+    """
     flags = np.stack([night.flags for _, night in votes])
     usable = ~np.isin(flags, UNUSABLE)
     probabilities = mean_probabilities([each for each, _ in votes], usable)

@@ -1,4 +1,4 @@
-"""What a model has seen, and what follows from that for the nights that it is given."""
+"""The record of a model's training data, and the warnings that follow from it when a night is scored."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ class Provenance:
     subjects: frozenset[str]
     digests: frozenset[str]
     simulated: bool
-    """It has seen simulated nights and no others."""
+    """Whether the model was trained on simulated nights only."""
     trimmed: bool
-    """Its nights were trimmed to the sleep period and a margin of wake."""
+    """Whether the training nights were trimmed to the sleep period plus a margin of wake."""
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Provenance":
@@ -37,19 +37,22 @@ class Provenance:
         ]
 
     def has_seen(self, night: Night) -> bool:
-        """The same signal, or another night of the same person. Simulated people have no names of their own."""
+        """Returns whether the model was trained or validated on this signal or this subject.
+
+        Simulated nights are compared by their signal only, because different simulated subjects can have the same name.
+        """
         return night.digest in self.digests or (night.subject in self.subjects and not night.simulated)
 
 
 def seen_warning(models: Sequence[Provenance], leads: Sequence[Recording]) -> list[str]:
-    """For a night that is compared with its hypnogram. Its subject is known only by the name of its file."""
+    """Warns if the model was trained or validated on this night, or on a subject with the name of its file."""
     if {lead.digest for lead in leads} & {digest for model in models for digest in model.digests}:
         return ["the model was trained or validated on this night, so its agreement with the hypnogram is too high"]
     name = Path(leads[0].source).stem
     if not leads[0].simulated and any(name in model.subjects for model in models):
         return [
             f"the model was trained or validated on a subject named {name}; "
-            "if that is this person, its agreement with the hypnogram is too high"
+            "if this is the same person, its agreement with the hypnogram is too high"
         ]
     return []
 

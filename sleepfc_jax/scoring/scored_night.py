@@ -84,11 +84,11 @@ class ScoredNight(StagedNight):
     ) -> dict[str, Path]:
         """Writes the files that `sleepfc score` writes for a night.
 
-        It replaces an earlier scoring of the same recording. If any other file has the name, a number is added to it.
+        It replaces an earlier scoring of the same recording. If another file has the name, the new name gets a number.
 
         Args:
             folder: Where to write them. It is created if it does not exist.
-            name: The files' name, without an ending. The default is the name of the recording.
+            name: The name of the files, without an extension. The default is the name of the recording.
             formats: Any of "csv", "json", "edf" and "html". The default is all four.
 
         Returns:

@@ -19,21 +19,21 @@ class TrainedNetwork(Network):
         try:
             self.provenance = Provenance.of(self.file.provenance)
         except (KeyError, TypeError) as error:
-            raise InputError(path, f"its record of training is damaged ({error})", REMEDY) from error
+            raise InputError(path, f"its record of the training data is damaged ({error})", REMEDY) from error
 
     @property
     def summary(self) -> dict[str, Any]:
-        """For a night's outputs, which should name no other people and no folders."""
+        """Describes the model for a night's output files, without subject names or the model's full path."""
         file = "starter" if self.path == STARTER else f"{self.path.absolute().parent.name}/{self.path.name}"
         return {"file": file, "name": self.name, "trained_on_simulated_only": self.provenance.simulated}
 
     def warnings_for(self, recording: Recording) -> list[str]:
-        """The ways in which this recording differs from what the network was trained on."""
+        """Returns warnings about how this recording differs from the network's training data."""
         provenance = self.provenance
         return lead_warning(provenance, recording.channel) + provenance.caveats + self._length_warning(recording)
 
     def _length_warning(self, recording: Recording) -> list[str]:
-        """Without labels a recording can't be trimmed, and hours of daytime then change its scale."""
+        """Warns about a very long recording. It can't be trimmed without labels, so its daytime affects the scaling."""
         hours, settings = recording.epochs * EPOCH_S / 3600, self.preprocessing
         scaled_over_sleep = self.provenance.trimmed and settings.scaling != "none" and not settings.legacy_trimming
         if not scaled_over_sleep or hours <= _LONGEST_NIGHT_H:
