@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sleepfc_jax.cli.hosts import add_hosts, joining_hosts
 from sleepfc_jax.cli.options import add_config, add_init, add_workdir, training_overrides
+from sleepfc_jax.errors import TrainingError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +23,17 @@ def run(args: argparse.Namespace) -> int:
 
     config = api.load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", run_name(args.config))
+    folder, status = RunFolder(workdir), 0
     with joining_hosts(args):
-        result = api.train(config, workdir, folds=args.folds)
-        if result.unfinished_folds or not RunFolder(workdir).metrics.is_file():
+        try:
+            api.train(config, workdir, folds=args.folds)
+        except TrainingError:  # each fold's error has been logged
+            status = 1
+        result = api.load_run(workdir)
+        if result.unfinished_folds or not folder.metrics.is_file():
             left = ",".join(map(str, result.unfinished_folds))
             print(f"{workdir} is incomplete. Results are pooled when these folds have finished too: {left}")
         else:
             print_metrics(result.metrics)
-            print(f"Report: {RunFolder(workdir).report}")
-    return 0
+            print(f"Report: {folder.report}")
+    return status

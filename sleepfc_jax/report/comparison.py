@@ -45,7 +45,7 @@ def summary_table(comparison: Mapping[str, Any]) -> list[list[str]]:
     return [["Run", "Parameters", *METRIC_LABELS.values(), *(f"F1 {stage}" for stage in STAGES)]] + [
         [
             run["name"],
-            f"{run['parameters'] or 0:,}",
+            "not available" if run["parameters"] is None else f"{run['parameters']:,}",
             *(with_interval(run, name) for name in HEADLINE),
             *map(figure_text, run["f1"].values()),
         ]

@@ -146,7 +146,12 @@ class Learner:
             # The first steps use a higher rate, so that the average soon forgets the initial values.
             rate = jnp.maximum(1 - self.average_decay, 9 / (10 + state.step))
             latest = {"params": params["network"], "batch_stats": batch_stats}
-            average = optax.incremental_update(latest, average, rate)
+            updated = optax.incremental_update(latest, average, rate)
+            # Frozen layers are left out, because the rounding of an average would move them.
+            average = {
+                kind: {name: (latest if name in self.frozen else updated)[kind][name] for name in modules}
+                for kind, modules in latest.items()
+            }
         return state.replace(
             step=state.step + 1,
             params=params,

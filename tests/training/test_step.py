@@ -119,7 +119,8 @@ def test_learners_that_compute_differently_are_never_equal():
     for name, value in flatten(config).items():
         changed = copy.deepcopy(config)
         if name in texts or type(value) in (bool, int, float):
-            changed[name] = texts.get(name) or (not value if type(value) is bool else value + 1)
+            other = texts.get(name) or (not value if type(value) is bool else value + 1)
+            changed.update_from_flattened_dict({name: other})
             if Learner.of(changed) == usual:
                 unaffected.add(name)
     assert hash(Learner.of(config)) == hash(usual)
