@@ -1,4 +1,4 @@
-"""Which of a recording's channels make up a lead."""
+"""Finds the channels of a recording that make up a lead."""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ class Lead(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A channel, less a second one where the lead has to be derived."""
+    """The index of a channel, and of a second one to subtract from it if the lead has to be derived."""
 
     channel: int
     minus: int | None = None
@@ -39,7 +39,10 @@ def same_lead(first: str, second: str) -> bool:
 
 
 def find_channel(source: object, labels: Sequence[str], wanted: str) -> Choice:
-    """By exact name, then in any spelling, then by derivation. `#2` means the second channel."""
+    """Finds a lead by exact name, then by any other spelling, then as the difference of two channels.
+
+    `#2` means the second channel.
+    """
     if (number := re.fullmatch(r"#(\d{1,4})", wanted)) and 1 <= int(number[1]) <= len(labels):
         return Choice(int(number[1]) - 1)
     for matches in (
@@ -50,12 +53,12 @@ def find_channel(source: object, labels: Sequence[str], wanted: str) -> Choice:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise _no_channel(source, labels, f"{wanted!r} fits more than one channel")
+            raise _no_channel(source, labels, f"{wanted!r} matches more than one channel")
     raise _no_channel(source, labels, f"it has no channel {wanted!r}")
 
 
 def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None) -> str:
-    """The name of the lead to use where the user names none: `prefer` if it is there, and otherwise the best EEG."""
+    """Returns the lead to use if the user names none: `prefer` if it is available, and otherwise the best EEG."""
     for wanted in filter(None, (prefer, "C4-M1", "C3-M2", "F4-M1", "F3-M2", "Fpz-Cz")):
         if any(same_lead(label, wanted) for label in labels) or _derivations(labels, parse_lead(wanted)):
             return wanted
@@ -64,16 +67,16 @@ def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None
         lead = parse_lead(label)
         if lead and lead.electrode in _REGIONS:
             return _REGIONS.index(lead.electrode), lead.reference is None
-        # A bare O2 or P1 may be a gas or a pressure. SHHS calls its main lead just EEG.
+        # O2 or P1 alone may mean oxygen or a pressure. SHHS calls its main lead just EEG.
         return len(_REGIONS) + (not _says_eeg(label)), _plain(label) != "eeg"
 
     if candidates := [label for label in labels if _is_eeg(label)]:
         return min(candidates, key=rank)
-    raise _no_channel(source, labels, "none of its channels is named like an EEG")
+    raise _no_channel(source, labels, "none of its channels has an EEG name")
 
 
 def _derivations(labels: Sequence[str], lead: Lead | None) -> list[Choice]:
-    """Pairs of channels that hold the lead's two electrodes against one reference."""
+    """Returns the pairs of channels that record the lead's two electrodes against the same reference."""
     if lead is None or lead.reference is None:
         return []
     stored = [(i, parsed) for i, label in enumerate(labels) if (parsed := parse_lead(label))]

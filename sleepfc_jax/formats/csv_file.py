@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sleepfc_jax.formats.atomic import write_text
 
-# A spreadsheet runs text that starts with one of these. A leading apostrophe keeps it text.
+# A spreadsheet may run text that starts with one of these as a formula. A leading apostrophe prevents that.
 _RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 

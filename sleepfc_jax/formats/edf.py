@@ -16,13 +16,13 @@ _TIMING = re.compile(rb"([+-]\d{1,12}(?:[.,]\d*)?)(?:\x15(\d{1,12}(?:[.,]\d*)?)?
 
 class Annotation(NamedTuple):
     onset_s: float
-    """From the first sample."""
+    """Seconds since the first sample."""
     duration_s: float | None
     text: str
 
 
 def read_signal(header: Header, signal: Signal) -> NDArray[np.float32]:
-    """One channel in its own unit, with its records end to end."""
+    """Returns all the samples of one channel, in the channel's physical unit."""
     if not signal.is_calibrated:
         cause = f"channel {signal.label!r} has no samples, or no valid physical and digital range"
         raise InputError(header.path, cause, "Choose another channel, or export the recording again.")
@@ -44,14 +44,14 @@ def read_annotations(header: Header) -> list[Annotation]:
             texts = entry[timing.end() :].split(b"\x14")
             onset = _seconds(timing[1])
             if first_sample_s is None:
-                first_sample_s = 0.0 if texts[0] else onset  # an empty first text marks the record's own time
+                first_sample_s = 0.0 if texts[0] else onset  # an empty first text marks the record's start
             duration = _seconds(timing[2]) if timing[2] else None
             annotations += [Annotation(onset - first_sample_s, duration, decode(text)) for text in texts if text]
     return annotations
 
 
 def record_onsets(header: Header) -> NDArray[np.float64]:
-    """When each record starts, in seconds from the first. Only EDF+D has gaps."""
+    """Returns the start of each record, in seconds since the first record. Only EDF+D can have gaps."""
     record_s = float(header.record_s)
     if not (header.discontinuous and header.records):
         return np.arange(header.records, dtype=float) * record_s
@@ -74,12 +74,15 @@ def record_onsets(header: Header) -> NDArray[np.float64]:
 
 
 def duration_s(header: Header) -> float:
-    """From the first sample to the last, with any gaps."""
+    """Returns the time from the first sample to the last, including any gaps."""
     return float(record_onsets(header)[-1] + header.record_s) if header.records else 0.0
 
 
 def _blocks(header: Header, signal: Signal) -> Iterator[tuple[int, NDArray[np.uint8]]]:
-    """A signal's bytes, a row a record. Mapping a block at a time keeps a many-channel file out of memory."""
+    """Yields a signal's bytes in blocks, with one row per record, and the index of each block's first record.
+
+    Mapping one block at a time keeps memory use low for files with many channels.
+    """
     step = max(1, _MAPPED_BYTES // header.record_bytes)
     for first in range(0, header.records, step):
         shape = min(step, header.records - first), header.record_bytes

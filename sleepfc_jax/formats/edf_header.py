@@ -1,7 +1,7 @@
 """The header of an EDF, EDF+ or BDF file.
 
-It is parsed by hand because clinical exports break the standard in small ways. Of 29 files with one reported
-fault each, pyedflib refuses 15, and edfio and MNE each misread some without a word.
+This module has its own parser because clinical exports break the standard in small ways. Of 29 files with one reported
+fault each, pyedflib refuses 15, and edfio and MNE each misread some without a warning.
 """
 
 import datetime as dt
@@ -17,7 +17,7 @@ MAX_DAYS = 14
 MAX_DURATION_S = MAX_DAYS * 86_400
 MAX_CHANNELS = 1024
 SIMULATOR = "sleepfc-simulator"
-"""The equipment that simulated recordings name, so that results on them are always labelled as simulated."""
+"""The equipment name in simulated recordings. It ensures that results on them are always labelled as simulated."""
 
 RECORDING_SUFFIXES = (".edf", ".bdf", ".rec")
 EXPORT_AGAIN = "Export or copy the recording again."
@@ -45,9 +45,9 @@ class Signal:
     physical: tuple[float, float]
     digital: tuple[float, float]
     samples: int
-    """In each record."""
+    """The number of samples in each record."""
     offset: int
-    """Of its first byte within a record."""
+    """The position of the signal's first byte within a record."""
 
     @property
     def is_annotations(self) -> bool:
@@ -61,7 +61,7 @@ class Signal:
 
 @dataclass(frozen=True)
 class Header:
-    """What reading needs. The patient fields are left in the file, so no output can carry them."""
+    """The header fields needed to read the file. The patient fields are left out, so they can't reach any output."""
 
     path: Path
     signals: tuple[Signal, ...]
@@ -91,7 +91,7 @@ class Header:
 
 
 def is_edf(path: Path) -> bool:
-    """Judges by content, because recordings also come as `.rec`, `.bdf` or with no extension."""
+    """Detects EDF or BDF by content, because recordings may be named `.rec` or `.bdf`, or have no extension."""
     with path.open("rb") as file:
         return _sample_bytes(file.read(8)) is not None
 
@@ -126,9 +126,9 @@ def read_header(path: Path) -> Header:
     check_duration(path, records * record_s)
     warnings = []
     if records != _number(fixed[236:244]):
-        warnings.append(f"the header declares {_text(fixed[236:244])} records; the {records} whole ones were read")
+        warnings.append(f"the header declares {_text(fixed[236:244])} records; {records} complete ones were read")
     if spare:
-        warnings.append(f"{spare} bytes after the last whole record were ignored")
+        warnings.append(f"{spare} bytes after the last complete record were ignored")
 
     recording_field = _text(fixed[88:168])
     return Header(
@@ -152,7 +152,7 @@ def check_duration(source: object, seconds: float) -> None:
 
 
 def decode(field: bytes) -> str:
-    """The standard asks for ASCII in headers and UTF-8 in annotations. Real files also hold Latin-1."""
+    """Decodes UTF-8, or else Latin-1. The standard allows only ASCII and UTF-8, but real files also use Latin-1."""
     try:
         return field.decode("utf-8")
     except UnicodeDecodeError:
@@ -198,7 +198,7 @@ def _text(field: bytes) -> str:
 
 
 def _number(field: bytes) -> float:
-    """NaN where the field is unreadable, because a broken channel matters only if it is used."""
+    """Parses a number. Returns NaN if it is unreadable, because a broken channel matters only if it is used."""
     try:
         number = float(_text(field).replace(",", "."))
     except ValueError:
@@ -208,7 +208,7 @@ def _number(field: bytes) -> float:
 
 def _date(field: str, recording_field: str) -> dt.date | None:
     try:
-        # EDF+ repeats the date with its century, or as X where it has been withheld.
+        # EDF+ repeats the date with a four-digit year, or writes X if the date is withheld.
         if plus := re.match(r"Startdate (?:X\b|(\d\d)-([A-Za-z]{3})-(\d{4}))", recording_field):
             return dt.date(int(plus[3]), _MONTHS.index(plus[2].upper()) + 1, int(plus[1])) if plus[1] else None
         day, month, year = map(int, re.findall(r"\d+", field))

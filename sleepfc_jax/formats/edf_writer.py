@@ -17,7 +17,7 @@ from sleepfc_jax.formats.edf import Annotation
 
 _RANGE_UV = 800
 _RANGE_DIGITAL = 32767
-_EDFLIB = threading.Lock()  # its table of open files is global
+_EDFLIB = threading.Lock()  # pyedflib's table of open files is global
 
 
 class _Content(NamedTuple):
@@ -40,7 +40,7 @@ def write_annotations(path: Path, annotations: Sequence[Annotation], *, start: d
 
 
 def _digitise(microvolts: NDArray[np.floating]) -> NDArray[np.int16]:
-    """Rounds towards zero, as pyedflib does. Doing it here gives the same samples with either library."""
+    """Converts to 16-bit samples, rounding towards zero as pyedflib does, so both libraries write the same values."""
     step = _RANGE_UV / _RANGE_DIGITAL
     return (np.clip(microvolts, -_RANGE_UV, _RANGE_UV, dtype=np.float64) / step).astype(np.int16)
 
@@ -57,7 +57,7 @@ def _with_pyedflib(path: Path, content: _Content) -> None:
     header: dict[str, Any] = {"dimension": "uV", "sample_frequency": content.rate_hz}
     header |= {"physical_min": -_RANGE_UV, "physical_max": _RANGE_UV}
     header |= {"digital_min": -_RANGE_DIGITAL, "digital_max": _RANGE_DIGITAL}
-    # pyedflib can't open every path that Python can, so it writes under a plain name.
+    # pyedflib can't open every path that Python can, so it writes to a temporary file with a simple name.
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "draft.edf")
         with _EDFLIB, pyedflib.EdfWriter(str(plain), len(content.signals), pyedflib.FILETYPE_EDFPLUS) as writer:

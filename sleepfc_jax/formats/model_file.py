@@ -1,4 +1,4 @@
-"""The exported model: one `.npz` of plain arrays, with a JSON description among them."""
+"""The exported model: one `.npz` file that holds plain arrays and a JSON description."""
 
 import json
 import os
@@ -31,7 +31,7 @@ class ModelFile:
     readout: dict[str, Any]
     provenance: dict[str, Any]
     arrays: dict[str, NDArray[np.float32]]
-    """By path, as in `params/pyramid/block_0/conv_0/kernel`."""
+    """The keys are paths, such as `params/pyramid/block_0/conv_0/kernel`."""
     version: int = VERSION
 
     @property
@@ -40,7 +40,7 @@ class ModelFile:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """As the sections of a config."""
+        """The model's settings, arranged as the sections of a config."""
         return {"model": self.architecture, "window": self.window, "preprocessing": self.preprocessing}
 
     @property
@@ -49,7 +49,7 @@ class ModelFile:
 
 
 def locate_model(name: str | os.PathLike[str]) -> Path:
-    """`starter` names the model that comes with the package."""
+    """Returns the path of a model. The name `starter` means the model that comes with the package."""
     return STARTER if str(name) == "starter" else Path(name)
 
 

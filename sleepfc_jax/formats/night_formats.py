@@ -9,7 +9,7 @@ FORMATS = tuple(ENDINGS)
 
 
 def parse_formats(formats: str | Iterable[str]) -> list[str]:
-    """Takes a list of names, or one text with commas between them."""
+    """Returns the checked format names, from a list or a comma-separated string."""
     names = [str(name).strip().lower() for name in (formats.split(",") if isinstance(formats, str) else formats)]
     if unknown := [name for name in names if name not in FORMATS]:
         raise InputError("--formats", f"{unknown[0]!r} is not a format", f"Choose from {', '.join(FORMATS)}.")

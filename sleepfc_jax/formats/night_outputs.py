@@ -1,4 +1,4 @@
-"""Naming the files of scored nights, so that none replaces anything but an earlier scoring of the same night."""
+"""Names the output files of scored nights, so that they only ever replace earlier results for the same night."""
 
 import hashlib
 import itertools
@@ -32,7 +32,7 @@ def is_model_output(path: Path) -> bool:
 
 
 def source_id(recording: Path) -> str:
-    """Tells two recordings of one name apart, without giving away where either is."""
+    """Returns an id that distinguishes recordings with the same name, without revealing their paths."""
     return hashlib.sha256(bytes(recording.resolve())).hexdigest()[:12]
 
 
@@ -51,7 +51,10 @@ class OutputFolder:
         return next(path for name in _numbered("summary") if is_free(path := self._path / f"{name}.csv"))
 
     def names(self, recordings: Sequence[Path]) -> list[str]:
-        """Each recording's own, led by its folder's where two are alike. Letter case never tells names apart."""
+        """Returns an output name for each recording, which is normally its file name without the extension.
+
+        If two recordings have the same name, ignoring letter case, each gets its folder's name as a prefix.
+        """
         stems = Counter(path.stem.casefold() for path in recordings)
         names: list[str] = []
         taken: set[str] = set()
@@ -65,7 +68,7 @@ class OutputFolder:
         return names
 
     def free_name(self, wanted: str, source: str) -> str:
-        """A name for the results of one night. `source` is the `source_id` of its recording."""
+        """Returns an available name for the results of one night. `source` is the `source_id` of its recording."""
         name = self._first_free(wanted, source, set())
         if name != wanted:
             log.warning("%s: its results are named %s, so that no other file is replaced", wanted, name)

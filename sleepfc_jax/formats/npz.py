@@ -24,7 +24,7 @@ def read_npz(path: Path, *, remedy: str, only: Collection[str] | None = None) ->
                 if sum(member.file_size for member in members.values()) > _MAX_BYTES:
                     raise ValueError("it unpacks to over 2 GB")
                 return {name: _read_array(archive, member) for name, member in members.items()}
-        except Exception as error:  # zipfile, zlib and NumPy's header parser each raise many kinds for damage
+        except Exception as error:  # zipfile, zlib and NumPy's header parser raise many types of error
             raise InputError(path, f"this is not a readable .npz file ({error})", remedy) from error
 
 

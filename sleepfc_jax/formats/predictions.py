@@ -18,13 +18,13 @@ PREDICTION_COLUMNS = ("fold", "subject", "recording", "epoch", "truth", "stage",
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """For one night."""
+    """The predictions for one night."""
 
     fold: int
     subject: str
     recording: str
     epochs: NDArray[np.int64]
-    """Counted from 0 at the recording's start."""
+    """The epoch numbers, counted from 0 at the start of the recording."""
     truth: Stages
     stages: Stages
     probabilities: NDArray[np.float32]

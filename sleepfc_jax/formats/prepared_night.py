@@ -10,7 +10,7 @@ from sleepfc_jax.formats.npz import read_npz
 from sleepfc_jax.formats.recording import Recording, from_array
 from sleepfc_jax.stages import EPOCH_S
 
-_REMEDY = "Save one night with x (epochs × samples), y (one stage from 0 to 4 an epoch) and fs (Hz)."
+_REMEDY = "Save one night with x (epochs × samples), y (one stage per epoch, from 0 to 4) and fs (Hz)."
 
 
 def is_prepared(path: Path) -> bool:

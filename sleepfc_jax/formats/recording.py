@@ -1,4 +1,4 @@
-"""One EEG lead of a recording, in microvolts on an unbroken time axis."""
+"""One EEG lead of a recording, in microvolts on a continuous time axis."""
 
 import datetime as dt
 import hashlib
@@ -31,7 +31,7 @@ class Recording:
     simulated: bool = False
     warnings: tuple[str, ...] = ()
     unit_doubt: str | None = None
-    """Apart from the warnings, because it doesn't matter to a model that scales each night itself."""
+    """A warning about the unit. It is kept separate because it doesn't apply to a model that scales each night."""
 
     @property
     def epochs(self) -> int:
@@ -39,7 +39,7 @@ class Recording:
 
     @property
     def digest(self) -> str:
-        """Identifies the signal, whatever its file is called."""
+        """A hash of the signal, which does not depend on the file's name."""
         return hashlib.sha256(self.samples.data).hexdigest()[:16]
 
 
@@ -51,13 +51,13 @@ def read_recording(
     header = read_header(path)
     if not header.channels:
         raise InputError(path, "it holds annotations but no signal", "Give the recording, not its hypnogram.")
-    # A broken channel is reported if it is asked for, and otherwise passed over.
+    # A broken channel is an error if the user asks for it, and is skipped otherwise.
     labels = [signal.label if channel or signal.is_calibrated else "(broken)" for signal in header.channels]
     choice = find_channel(path, labels, channel or choose_lead(path, labels, prefer))
     signals = [header.channels[i] for i in choice if i is not None]
     name = "-".join(signal.label for signal in signals)
     if len({signal.samples for signal in signals}) > 1:
-        raise InputError(path, f"the two channels of {name!r} differ in rate", "Choose another channel.")
+        raise InputError(path, f"the two channels of {name!r} have different sampling rates", "Choose another channel.")
 
     rate_hz = header.rate_hz(signals[0])
     samples, *reference = (read_signal(header, s) * (microvolts_per(unit or s.unit) or 1) for s in signals)
@@ -81,7 +81,10 @@ def read_recording(
 def from_array(
     signal: ArrayLike, rate_hz: Fraction, *, unit: str | None = None, source: str = "the signal", channel: str = ""
 ) -> Recording:
-    """Reads one lead, whole or as (epochs, samples), in `unit` or else in µV. Samples that aren't finite are gaps."""
+    """Makes a recording from one lead, given as a 1-D array or as (epochs, samples).
+
+    The values are in `unit`, or in µV by default. Samples that aren't finite are treated as gaps.
+    """
     check_unit(unit)
     try:
         samples = np.squeeze(np.ma.asarray(signal, np.float32).filled(np.nan)) * np.float32(
@@ -97,8 +100,8 @@ def from_array(
     _check_signal(source, len(samples), rate_hz)
     check_duration(source, float(len(samples) / rate_hz))
     finite = np.isfinite(samples)
-    doubt = unit_doubt(unit or "uV", samples[finite]) if finite.any() else None
-    return Recording(source, channel, np.where(finite, samples, np.nan), rate_hz, unit_doubt=doubt)
+    warning = unit_doubt(unit or "uV", samples[finite]) if finite.any() else None
+    return Recording(source, channel, np.where(finite, samples, np.nan), rate_hz, unit_doubt=warning)
 
 
 def _check_signal(source: object, samples: int, rate_hz: Fraction) -> None:
@@ -115,12 +118,12 @@ def _place_records(header: Header, samples: NDArray[np.float32], rate_hz: Fracti
     size = records.shape[1]
     starts = np.round(record_onsets(header) * float(rate_hz)).astype(np.int64)
     if starts[-1] > max(100 * len(samples), 10_000_000):
-        raise InputError(header.path, "by its records' times, over 99% of it is gaps", EXPORT_AGAIN)
+        raise InputError(header.path, "the times of its records imply that over 99% of it is gaps", EXPORT_AGAIN)
     placed = np.full(starts[-1] + size, np.nan, np.float32)
     end = 0
     for start, record in zip(starts, records, strict=True):
         placed[start : start + size] = record
-        if start == end + 1:  # a time that was rounded, not a gap
+        if start == end + 1:  # a gap of one sample comes from a rounded time
             placed[end] = record[0]
         end = start + size
     return placed

@@ -42,7 +42,7 @@ class FoldFolder:
 
     @property
     def lock(self) -> Path:
-        """Held by the process that is training the fold."""
+        """The lock file that a process holds while it trains the fold."""
         return self.path / ".lock"
 
     @property
@@ -53,7 +53,7 @@ class FoldFolder:
         return self.path / f"phase_{phase}"
 
     def readout(self, phase: int) -> Path:
-        """Written when the phase has ended."""
+        """Returns the path of the phase's readout file, which is written when the phase ends."""
         return self.path / f"readout_{phase}.json"
 
     def write_history(self, history: Sequence[Validation]) -> None:
@@ -90,7 +90,7 @@ class RunFolder:
 
     @property
     def model(self) -> Path:
-        """Only `fit` makes one."""
+        """The run's single model. Only `sleepfc fit` writes this file."""
         return self.path / "model.npz"
 
     def fold(self, number: int) -> FoldFolder:
@@ -106,7 +106,7 @@ class RunFolder:
         return [path for path in (self.predictions, self.metrics, self.report, self.model) if path.exists()]
 
     def occupants(self) -> list[Path]:
-        """Existing files that a run would write over."""
+        """Returns the existing files and folders that a run would overwrite."""
         description = [path for path in (self.config, self.splits) if path.exists()]
         return description + self.results() + [fold.path for fold in self.started_folds()]
 
@@ -130,7 +130,7 @@ class RunFolder:
 
 
 def saved_steps(checkpoints: Path) -> set[int]:
-    """The steps for which a phase's folder holds a whole checkpoint."""
+    """Returns the steps for which a phase's folder holds a complete checkpoint."""
     return {int(path.name) for path in checkpoints.glob("*") if path.name.isdigit()}
 
 

@@ -1,4 +1,4 @@
-"""Rows of cells, from a spreadsheet or from text with any usual separator."""
+"""Reads rows of cells from a spreadsheet, or from text with any common separator."""
 
 import csv
 import datetime as dt
@@ -19,7 +19,7 @@ MAX_BYTES = 50_000_000
 _MAX_ROWS = 1_000_000
 _MAX_COLUMNS = 64
 _SEPARATORS = "\t;,|"
-"""In order of preference: a comma may also be a decimal mark, and a bar part of a stage's name."""
+"""In order of preference. A comma may also be a decimal mark, and `|` may be part of a stage's name."""
 _SAVE_AS = "Save it as CSV or .xlsx."
 
 
@@ -39,13 +39,16 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_tables(path: Path, content: bytes) -> list[list[Row]]:
-    """One table for text, and one a sheet for a workbook. Blank rows are left out."""
+    """Returns one table for a text file, or one per sheet for a workbook. Blank rows are left out."""
     tables = _sheets(path, content) if content.startswith(b"PK\x03\x04") else [_text_rows(path, content)]
     return [[row for row in rows if any(row.cells)] for rows in tables]
 
 
 def read_records(path: Path, required: Sequence[str], remedy: str) -> list[tuple[int, dict[str, str]]]:
-    """The rows under the first row that has the required headings, each with its line. Headings are in lower case."""
+    """Returns the line number and the cells of each row below the headings. Cells are keyed by lower-case heading.
+
+    The headings are the first row that contains all the `required` names.
+    """
     rows = next(iter(read_tables(path, read_bytes(path))), [])
     for at, headings in enumerate(rows):
         if set(required) <= set(names := [heading.lower() for heading in headings.cells]):
@@ -55,7 +58,7 @@ def read_records(path: Path, required: Sequence[str], remedy: str) -> list[tuple
 
 
 def fold(text: str) -> str:
-    """Lower-case words with no accents or punctuation, for looking a name up."""
+    """Normalises text for look-up: returns its words in lower case, without accents or punctuation."""
     letters = "".join(
         c for c in unicodedata.normalize("NFKD", text.casefold()) if unicodedata.category(c)[0] not in "MC"
     )
@@ -71,10 +74,10 @@ def _text_rows(path: Path, content: bytes) -> list[Row]:
         raise InputError(path, f"it has over {_MAX_ROWS:,} lines", "Export one row per epoch.")
     if re.fullmatch(r'"?sep=.?"?\W*', lines[0], re.IGNORECASE):
         lines[0] = ""  # a hint for Excel
-    # pandas writes a missing value in a single column as "", which must keep its place.
+    # In a single column, pandas writes a missing value as "". That row must not be dropped as blank.
     lines = ["" if line.lstrip().startswith("# ") else "-" if line == '""' else line for line in lines]
 
-    # The end of the file is sampled, because a preamble may be laid out in another way.
+    # Guess the separator from the end of the file, because a preamble may have a different layout.
     sample = [line for line in lines if line.strip()][-200:]
     separator = next((s for s in _SEPARATORS if sum(s in line for line in sample) > len(sample) / 2), None)
     if separator is None and sum(bool(re.match(r"\s*-?\d\S*\s+\S", line)) for line in sample) > len(sample) / 2:
@@ -87,7 +90,7 @@ def _text_rows(path: Path, content: bytes) -> list[Row]:
 
 
 def _split_on_spaces(line: str) -> list[str]:
-    # These spaces are inside a cell: `Sleep stage 2`, `10:30:00 PM`.
+    # Some spaces belong inside a cell, as in `Sleep stage 2` and `10:30:00 PM`.
     cell = r'"[^"]*"|(?:(?:sleep )?stage \S+|movement time|\S+ [AP]M\b)|\S+'
     return [_trim(found) for found in re.findall(cell, line, re.IGNORECASE)]
 
@@ -102,7 +105,7 @@ def _sheets(path: Path, content: bytes) -> list[list[Row]]:
     try:
         if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_BYTES:
             raise ValueError(f"it unpacks to over {MAX_BYTES // 10**6} MB")
-        with warnings.catch_warnings(action="ignore"):  # about styles, which don't matter here
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns about styles, which don't matter here
             sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
             tables = []
             for sheet in sheets:

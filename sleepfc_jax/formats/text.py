@@ -1,4 +1,4 @@
-"""Text in whatever encoding it was saved."""
+"""Decodes text files whose encoding is not known."""
 
 import codecs
 
@@ -11,7 +11,10 @@ _BYTE_ORDER_MARKS = (
 
 
 def decode_text(content: bytes) -> str:
-    """Text with `\\n` line ends. What can't be decoded becomes U+FFFD, so the word that holds it is unknown."""
+    """Returns the text with `\\n` line endings.
+
+    Bytes that can't be decoded become U+FFFD, so a damaged word is never mistaken for a known one.
+    """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     start = content[:4096]
     if encoding is None and start.count(0) > len(start) / 3:

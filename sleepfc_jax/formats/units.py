@@ -11,7 +11,7 @@ _PLAUSIBLE_UV = (1.0, 1000.0)
 
 
 def microvolts_per(unit: str) -> float | None:
-    """None for a blank or unknown unit, which must never be taken for volts."""
+    """Returns the number of microvolts in one `unit`. A blank or unknown unit gives None, never volts."""
     name = unit.strip().casefold()  # also makes the micro sign a Greek mu
     for suffix in ("volts", "volt", "v"):
         if name.endswith(suffix):
@@ -25,11 +25,11 @@ def check_unit(unit: str | None) -> None:
 
 
 def unit_doubt(unit: str, samples_uv: NDArray[np.float32]) -> str | None:
-    """Why the samples may not be in microvolts, if there is a reason."""
+    """Returns a warning if the samples may not be in microvolts, and None otherwise."""
     remedy = "give the true unit with --unit (or data.unit)"
     if microvolts_per(unit) is None:
-        return f"the unit {unit!r} is not a known voltage, so the values were taken as µV; {remedy}"
+        return f"the unit {unit!r} is not a known voltage, so the values were read as µV; {remedy}"
     low, high = np.percentile(samples_uv[:: len(samples_uv) // 100_000 | 1], [25, 75])
     if high > low and not _PLAUSIBLE_UV[0] <= high - low <= _PLAUSIBLE_UV[1]:
-        return f"read in {unit}, the signal's interquartile range is {high - low:.3g} µV, unlike EEG; {remedy}"
+        return f"with the unit {unit}, the interquartile range is {high - low:.3g} µV, unusual for EEG; {remedy}"
     return None

@@ -11,12 +11,12 @@ _BY_MODEL: dict[str, dict[str, Any]] = {
 
 
 def version_1_fields(model: object) -> dict[str, Any]:
-    """The fields that version 2 added, by dotted name, with the values that give version 1's behaviour."""
+    """Returns the fields that version 2 added, by dotted name, with the values that give version 1's behaviour."""
     return _FOR_EVERY_MODEL | _BY_MODEL.get(str(model), {})
 
 
 def upgrade_settings(settings: Mapping[str, Any]) -> None:
-    """Adds those fields to the sections that `settings` has. An exported model has only some of them."""
+    """Adds `version_1_fields` to the sections that `settings` has. An exported model has only some sections."""
     for name, value in version_1_fields(settings["model"].get("name")).items():
         *path, field = name.split(".")
         if path[0] in settings:

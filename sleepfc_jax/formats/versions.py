@@ -1,4 +1,4 @@
-"""The version that every stored format carries."""
+"""Checks the format version of a stored file."""
 
 from pathlib import Path
 

@@ -1,1 +1,1 @@
-"""Scorers' stages, from any format that labs keep them in."""
+"""Reads hypnograms in the formats that sleep labs use."""

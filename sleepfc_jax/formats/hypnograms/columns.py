@@ -1,4 +1,4 @@
-"""Which columns of a table hold the stages and their times: by heading, and failing that by content."""
+"""Finds the columns of a table that hold the stages and their times, by heading or else by content."""
 
 import itertools
 import re
@@ -12,7 +12,7 @@ from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
 from sleepfc_jax.formats.table import Row, fold
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
-# Matched against a folded heading. A vendor's dialect is no more than its words here.
+# These patterns are matched against headings normalised by `fold`. To support a vendor, add its headings here.
 _HEADINGS = {
     "stage": r"(sleep ?)?stag(es?|ing)( .*)?|(stade|fase|etapa|estadio)s?( .*)?|(schlaf)?stadi(um|en)|hypno\w*"
     r"|labels?|scor(e|ing)|state|code",
@@ -32,9 +32,9 @@ _ADD_HEADINGS = "Add a row of headings, such as onset,duration,stage."
 class Layout:
     body: list[Row]
     skipped: list[Row]
-    """Rows above the body that no row of headings accounts for."""
+    """Rows above the body that are neither the headings nor above the headings."""
     columns: dict[str, int]
-    """By role: `stage`, and any of `start`, `end`, `duration` and `epoch`."""
+    """The column index for each role: `stage`, and any of `start`, `end`, `duration` and `epoch`."""
     headings: list[str] = field(default_factory=list)
 
     def heading(self, role: str) -> str:
@@ -47,7 +47,7 @@ class Layout:
 
 def heading_role(heading: str) -> str | None:
     if named_stage(heading) is not None or re.search(r"\bsamples?\b", fold(heading)):
-        return None  # `Stage 2` is no heading, and samples are no time without their rate
+        return None  # `Stage 2` is not a heading, and a sample count gives no time without the sampling rate
     return next((role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, fold(heading))), None)
 
 
@@ -62,7 +62,7 @@ def find_layout(path: Path, rows: list[Row]) -> Layout:
     columns = {"stage": _stage_column(path, below, named)}
     staged = [row for row in below if _is_stage(row.cell(columns["stage"]))][-1000:]
     for role in ("start", "end", "duration", "epoch"):
-        # Seconds from the start go before clock times, which need the recording's own clock to be right.
+        # Prefer seconds from the start to clock times, which work only if the recording's clock is right.
         for parse in (parse_number, parse_clock):
             if usable := [i for i in named[role] if _mostly(staged, i, parse)]:
                 columns.setdefault(role, usable[0])
@@ -91,7 +91,10 @@ def find_layout(path: Path, rows: list[Row]) -> Layout:
 
 
 def _heading_row(rows: list[Row]) -> int | None:
-    """The row that names the most roles, the last of equals, since a title may also say `Hypnogram`."""
+    """Returns the index of the row with the most known headings.
+
+    In a tie the last row wins, because a title above the headings may also say `Hypnogram`.
+    """
     top = rows[:_PREAMBLE_ROWS]
     roles = [{heading_role(cell) for cell in row.cells if len(cell) < 80} - {None} for row in top]
     first_stage = next((i for i, row in enumerate(top) if any(map(_is_stage, row.cells))), len(top))
@@ -110,7 +113,7 @@ def _stage_column(path: Path, rows: list[Row], named: dict[str, list[int]]) -> i
         return sum(test(row.cell(column)) for row in rows)
 
     words = {column: count(column, _is_stage_word) for column in every}
-    # RemLogic repeats the current stage beside every event, so a column of events that holds the stages goes first.
+    # RemLogic repeats the current stage beside every event, so prefer an event column that holds the stages.
     for column in named["event"] if named["start"] else []:
         if words.get(column, 0) > max(words.values(), default=0) / 2:
             return column
@@ -123,7 +126,7 @@ def _stage_column(path: Path, rows: list[Row], named: dict[str, list[int]]) -> i
         candidates = [column for column in candidates if len({row.cell(column) for row in rows}) > 1] or candidates
         if len({tuple(_meaning(row.cell(column)) for row in rows[1:]) for column in candidates}) > 1:
             which = " and ".join(str(column + 1) for column in candidates)
-            raise InputError(path, f"columns {which} could each hold the stages", "Head only one of them `stage`.")
+            raise InputError(path, f"columns {which} could each hold the stages", "Name only one of them `stage`.")
         if candidates:
             return candidates[0]
     if len(every) > 1 and not named["stage"] + named["event"]:
@@ -132,7 +135,7 @@ def _stage_column(path: Path, rows: list[Row], named: dict[str, list[int]]) -> i
 
 
 def _time_columns(rows: list[Row], taken: set[int]) -> dict[str, int]:
-    """Roles for columns with no known heading."""
+    """Guesses from their content which of the remaining columns hold times or epoch numbers."""
     found: dict[str, int] = {}
     starts: list[float] = []
     for column in range(min(64, max((len(row.cells) for row in rows), default=0))):

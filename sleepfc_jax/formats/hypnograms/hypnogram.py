@@ -17,7 +17,7 @@ _MODEL_LABELLED = "it is model-labelled: `sleepfc score` wrote it, so its stages
 _LENGTH_TOLERANCE = 5
 
 Timing = Literal["position", "onset", "clock"]
-"""What places a stage: its position in a list, seconds from the recording's start, or seconds from midnight."""
+"""How a stage's time is given: by position in a list, in seconds from the start, or in seconds from midnight."""
 
 
 class Span(NamedTuple):
@@ -33,34 +33,34 @@ class Hypnogram:
     timing: Timing
     start_date: dt.date | None = None
     start_time: dt.time | None = None
-    """Where onsets count from, if the file says so itself, as EDF+ does."""
+    """The time from which onsets are counted, if the file gives one, as EDF+ does."""
     warnings: tuple[str, ...] = ()
     by_model: bool = False
     """Whether `sleepfc score` wrote it."""
 
     @property
     def all_warnings(self) -> list[str]:
-        """Its warnings, and the warning about a model's labels. A dataset gives that one once for all its nights."""
+        """The warnings, plus one if a model wrote the stages. A dataset gives that warning once for all its nights."""
         return [_MODEL_LABELLED, *self.warnings] if self.by_model else list(self.warnings)
 
     @property
     def stages(self) -> Stages:
-        """One per epoch, from onset 0, or from the first scored epoch where there are only clock times."""
+        """One stage per epoch, starting at onset 0, or at the first scored epoch if there are only clock times."""
         first = self._first_scored_s if self.timing == "clock" else 0.0
         length_s = max(span.onset_s + span.duration_s for span in self.spans) - first
         check_duration(self.path, length_s)
         return self._on_grid(-first, max(0, round(length_s / EPOCH_S)))
 
     def align(self, recording: Recording) -> tuple[Stages, list[str]]:
-        """One stage per epoch of the recording, and warnings."""
+        """Returns one stage per epoch of the recording, and any warnings."""
         warnings = list(self.warnings)
         if self.timing == "position" and len(self.spans) != recording.epochs:
             lengths = f"it has {len(self.spans)} epochs, and {recording.source} has {recording.epochs}"
             if abs(len(self.spans) - recording.epochs) > _LENGTH_TOLERANCE:
                 raise InputError(self.path, lengths, "Check that they belong together, or add a column of onsets.")
-            warnings.append(f"{lengths}; the longer was trimmed at its end, on the assumption that they start together")
+            warnings.append(f"{lengths}; they were assumed to start together, so the longer was trimmed at its end")
             if len(self.spans) == recording.epochs + 1 and self.spans[0].stage == W:
-                warnings[-1] += "; if its first row is a heading, such as pandas' 0, every stage is late, so remove it"
+                warnings[-1] += "; if its first row is a heading, such as pandas' 0, remove it, or every stage is late"
 
         shift_s = self._clock_shift(recording) if self.timing == "clock" else self._onset_shift(recording, warnings)
         stages = self._on_grid(shift_s, recording.epochs)
@@ -68,7 +68,7 @@ class Hypnogram:
             cause = f"none of its stages falls within {recording.source}, which starts at {recording.start_time}"
             raise InputError(self.path, cause, "Check that they belong together, and that their clocks agree.")
         if any(abs(np.remainder(s.onset_s + shift_s + 1, EPOCH_S) - 1) > 1 for s in self.spans if s.stage != UNSCORED):
-            warnings.append("its epochs are offset from the recording's; each epoch took the stage at its middle")
+            warnings.append("its epochs are offset from the recording's; each epoch was given the stage at its middle")
         if (unscored := np.mean(stages == UNSCORED)) > 0.5:
             warnings.append(f"it leaves {unscored:.0%} of the recording unscored; check its times and their unit")
         if np.sum(stages > W) * EPOCH_S < sum(span.duration_s for span in self.spans if span.stage > W) / 2:
@@ -90,14 +90,14 @@ class Hypnogram:
         if own is None or theirs is None or theirs == dt.time():
             return 0.0
         if own == dt.time():
-            # Midnight exactly is what anonymisers write for an unknown time, and where elapsed time starts.
+            # 00:00:00 may not mean midnight: anonymisers write it for an unknown time, and elapsed time starts there.
             to_midnight_s = DAY_S - seconds_of_day(theirs)
             if to_midnight_s >= recording.epochs * EPOCH_S:
                 return 0.0
             if self.start_date and recording.start_date and (self.start_date - recording.start_date).days == 1:
                 return to_midnight_s
             warnings.append(
-                "its 00:00:00 was taken for the recording's start; if it is midnight, add dates to its times"
+                "its 00:00:00 was read as the recording's start; if it means midnight, add dates to its times"
             )
             return 0.0
         shift_s = self._shift_from(own, recording, theirs)
@@ -105,11 +105,11 @@ class Hypnogram:
             warnings.append(f"it starts at {own} and the recording at {theirs}; it was aligned by the clock")
             return shift_s
         if shift_s:
-            warnings.append(f"its start, {own}, is outside the recording; onsets were counted from the recording's")
+            warnings.append(f"its start, {own}, is outside the recording, so the recording's start was used")
         return 0.0
 
     def _shift_from(self, zero: dt.time, recording: Recording, start: dt.time) -> float:
-        """What to add to an onset counted from `zero`, to count it from the recording's start."""
+        """Returns the seconds to add to an onset counted from `zero`, so that it counts from the recording's start."""
         shift_s = seconds_of_day(zero) - seconds_of_day(start)
         if self.start_date and recording.start_date:
             dated = shift_s + (self.start_date - recording.start_date).days * DAY_S
@@ -125,7 +125,7 @@ class Hypnogram:
         )
 
     def _on_grid(self, shift_s: float, epochs: int) -> Stages:
-        """Each epoch takes the stage at its middle."""
+        """Returns the stage at the middle of each epoch, after shifting the spans by `shift_s`."""
         middles = (np.arange(epochs) + 0.5) * EPOCH_S - shift_s
         stages = np.full(epochs, UNSCORED, np.int8)
         for onset_s, duration_s, stage in self.spans:

@@ -1,4 +1,4 @@
-"""What scorers call the stages, in words and in numbers."""
+"""The names and numeric codes that scorers use for the stages."""
 
 import functools
 import re
@@ -31,7 +31,7 @@ CODES_HELP = "aasm (4 is REM), rk (4 is N3, 5 is REM), or a mapping such as 0=W,
 
 @functools.lru_cache(4096)
 def as_code(label: str) -> str | None:
-    """A whole number in one spelling: `2`, `2.0` and `2.000e+00` are all `2`."""
+    """Returns a whole number in standard form, or None for any other label. `2.0` and `2.000e+00` both give `2`."""
     try:
         number = float(label.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
@@ -41,7 +41,7 @@ def as_code(label: str) -> str | None:
 
 @functools.lru_cache(4096)
 def named_stage(label: str) -> int | None:
-    """The stage that a word names. A bare number names none, because it doesn't identify its scheme."""
+    """Returns the stage that a word names, or None. A bare number gives None, as its meaning depends on the scheme."""
     if label in ("", "-"):
         return UNSCORED
     if not re.search(r"[^\W\d]|\?", label):
@@ -52,7 +52,7 @@ def named_stage(label: str) -> int | None:
 
 
 def parse_codes(codes: str) -> dict[str, int]:
-    """The table that `--codes` stands for, keyed as `label_key` does."""
+    """Parses `--codes` into a mapping from label to stage. The keys are normalised by `label_key`."""
     if scheme := _SCHEMES.get(codes.strip().lower()):
         return scheme
     table = {}
@@ -70,9 +70,11 @@ def label_key(label: str) -> str:
 
 
 def guess_codes(found: Collection[str]) -> tuple[dict[str, int], str | None]:
-    """The scheme that a file's numbers suggest, with a warning wherever the choice matters."""
+    """Guesses the coding scheme from a file's numbers. Also returns a warning if the choice affects the stages."""
     if "5" in found:
-        return _SCHEMES["rk"], "its numbers were read as `rk` (4 is N3, 5 is REM); --codes (or data.codes) settles it"
+        return _SCHEMES[
+            "rk"
+        ], "its numbers were read as `rk` (4 is N3, 5 is REM); set --codes (or data.codes) to be sure"
     if "4" in found:
-        return _SCHEMES["aasm"], "its numbers were read as `aasm` (4 is REM); --codes (or data.codes) settles it"
+        return _SCHEMES["aasm"], "its numbers were read as `aasm` (4 is REM); set --codes (or data.codes) to be sure"
     return _SCHEMES["aasm"], None

@@ -1,4 +1,4 @@
-"""Reads a hypnogram of any format, known by its content."""
+"""Reads a hypnogram in any supported format. The format is detected from the file's content."""
 
 import contextlib
 import dataclasses
@@ -28,13 +28,13 @@ _EXPORT_AGAIN = "Export the hypnogram again."
 
 
 def read_hypnogram(path: Path, *, codes: str | None = None) -> Hypnogram:
-    """`codes` says what numbers mean: `aasm`, `rk`, or a mapping such as `0=W,1=N1`."""
+    """Reads a hypnogram file. `codes` says what its numbers mean: `aasm`, `rk`, or a mapping such as `0=W,1=N1`."""
     hypnogram = _read(path, codes)
     return dataclasses.replace(hypnogram, by_model=True) if is_model_output(path) else hypnogram
 
 
 def read_sequence(argument: str, stages: object, codes: str | None) -> Hypnogram:
-    """Reads a Python list or array that has one stage for each epoch. Messages call it by the name `argument`."""
+    """Reads a Python list or array that has one stage for each epoch. `argument` is its name in messages."""
     is_sequence = isinstance(stages, Iterable) and not isinstance(stages, str | bytes | Mapping | Set)
     if not isinstance(stages, Iterable) or not is_sequence or getattr(stages, "ndim", 1) != 1:
         raise InputError(argument, "it is not a list of stages", 'Give one such as ["W", "N1", "N2"].')
@@ -70,7 +70,7 @@ def _read(path: Path, codes: str | None) -> Hypnogram:
 
 
 def _with_origin(hypnogram: Hypnogram, text: str) -> Hypnogram:
-    """MNE's text files say in a comment where their onsets count from."""
+    """Sets the start date and time from the `orig_time` comment that MNE writes in its text files."""
     with contextlib.suppress(ValueError):
         if match := re.search(r"^# orig_time : (\S+ [\d:]{8})", text, re.MULTILINE):
             origin = dt.datetime.fromisoformat(match[1])
@@ -84,7 +84,7 @@ def _from_edf(path: Path, codes: str | None) -> Hypnogram:
         Entry(f"second {onset:g}", text.strip(), onset, length) for onset, length, text in read_annotations(header)
     ]
     hypnogram = from_entries(path, entries, "onset", codes)
-    # A recording's own warnings are given where its signal is read.
+    # If the file also has signals, its header warnings are reported when the signal is read.
     warnings = hypnogram.warnings + (() if header.channels else header.warnings)
     return dataclasses.replace(hypnogram, start_date=header.start_date, start_time=header.start_time, warnings=warnings)
 
@@ -110,7 +110,7 @@ def _from_xml(path: Path, text: str, codes: str | None) -> Hypnogram:
     except (ParseError, ValueError) as error:
         raise InputError(path, f"this is not valid XML ({error})", _EXPORT_AGAIN) from error
 
-    if stages := root.findall(".//{*}SleepStages/{*}SleepStage"):  # Profusion, whose 4 is R&K's stage 4
+    if stages := root.findall(".//{*}SleepStages/{*}SleepStage"):  # Profusion, where 4 means R&K stage 4
         if parse_number(length := root.findtext(".//{*}EpochLength", "30")) != 30:
             raise InputError(path, f"its epochs last {length.strip()} s", "Export it with epochs of 30 s.")
         labels = [(f"epoch {i}", (stage.text or "").strip()) for i, stage in enumerate(stages, 1)]

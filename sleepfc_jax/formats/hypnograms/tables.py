@@ -1,4 +1,4 @@
-"""Hypnograms kept as tables: one label a line, CSV, BIDS events, spreadsheets, and vendors' text exports."""
+"""Hypnograms stored as tables: one label per line, CSV, BIDS events, spreadsheets, and vendors' text exports."""
 
 import dataclasses
 import datetime as dt
@@ -17,7 +17,7 @@ from sleepfc_jax.formats.table import Row
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _NO_DATE = dt.date(1970, 1, 1)
-"""MNE counts undated onsets from here."""
+"""MNE writes this date for onsets that have no date."""
 
 
 def from_table(path: Path, rows: list[Row], codes: str | None) -> Hypnogram:
@@ -27,10 +27,10 @@ def from_table(path: Path, rows: list[Row], codes: str | None) -> Hypnogram:
         rows = rows[1:]
     if rows and rows[0].cell(0).lower().startswith("*duration"):
         raise InputError(
-            path, "Visbrain's format gives ends where others give onsets", "Save it with one stage an epoch."
+            path, "Visbrain's format gives end times instead of onsets", "Save it with one stage per epoch."
         )
     layout = find_layout(path, rows)
-    # The probabilities give a model's table away, also after a spreadsheet has saved it in another form.
+    # The probability columns show that a model wrote the table, even after a spreadsheet has saved it again.
     by_model = set(PROBABILITY_COLUMNS) <= set(layout.headings)
     return dataclasses.replace(_from_layout(path, layout, codes), by_model=by_model)
 
@@ -47,14 +47,14 @@ def _from_layout(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
 
 def _by_position(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
     column = layout.columns["stage"]
-    # A mistyped first stage must not pass for a title, or every stage would move by one epoch.
+    # A mistyped first stage must not be read as a title, or every stage would move by one epoch.
     repeats = Counter(tuple(row.cells) for row in layout.skipped)
     titles = [
         row for row in layout.skipped if layout.body and repeats[tuple(row.cells)] == 1 and _is_title(row.cell(column))
     ]
     rows = [row for row in layout.skipped if row not in titles] + layout.body
     hypnogram = from_list(path, [(f"line {row.line}", row.cell(column)) for row in rows], codes)
-    skipped = tuple(f"line {row.line} was taken for a title" for row in titles)
+    skipped = tuple(f"line {row.line} was skipped as a title" for row in titles)
     return dataclasses.replace(hypnogram, warnings=hypnogram.warnings + skipped)
 
 
@@ -66,13 +66,13 @@ def _is_title(text: str) -> bool:
 
 
 def _by_epoch_number(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
-    rows = _placed_rows(path, layout, "epoch")
+    rows = _timed_rows(path, layout, "epoch")
     numbers = [round(parse_number(row.cell(layout.columns["epoch"])) or 0) for row in rows]
     first = 0 if 0 in numbers else 1
-    unbroken = numbers == list(range(first, first + len(numbers)))  # then they say no more than position does
+    consecutive = numbers == list(range(first, first + len(numbers)))  # then this is the same as a plain list
 
     def duration_s(row: Row, number: int) -> float | None:
-        if unbroken:
+        if consecutive:
             return EPOCH_S
         if "epoch" in layout.heading("end") and (last := parse_number(row.cell(layout.columns["end"]))) is not None:
             return (last - number + 1) * EPOCH_S
@@ -84,12 +84,12 @@ def _by_epoch_number(path: Path, layout: Layout, codes: str | None) -> Hypnogram
         )
         for row, number in zip(rows, numbers, strict=True)
     ]
-    return from_entries(path, entries, "position" if unbroken else "onset", codes)
+    return from_entries(path, entries, "position" if consecutive else "onset", codes)
 
 
 def _end_to_end(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
     entries, onset_s = [], 0.0
-    for row in _placed_rows(path, layout, "duration" if "duration" in layout.columns else "end"):
+    for row in _timed_rows(path, layout, "duration" if "duration" in layout.columns else "end"):
         entries.append(
             Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, _duration(path, layout, row, onset_s))
         )
@@ -98,7 +98,7 @@ def _end_to_end(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
 
 
 def _by_time(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
-    rows = _placed_rows(path, layout, "start")
+    rows = _timed_rows(path, layout, "start")
     cells = [row.cell(layout.columns["start"]) for row in rows]
     onsets = [_seconds(layout, row, "start") or 0 for row in rows]
     durations = [_duration(path, layout, row, onset) for row, onset in zip(rows, onsets, strict=True)]
@@ -109,7 +109,7 @@ def _by_time(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
         if "elapsed" in layout.heading("start") or date == _NO_DATE:
             date, by_clock = None, False
         elif not (date or min(onsets) or "clock" in layout.heading("start")):
-            time, by_clock = dt.time(), False  # probably time elapsed; aligning warns where it may be midnight
+            time, by_clock = dt.time(), False  # probably elapsed time; `align` warns if it could be midnight
     entries = [
         Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset, duration)
         for row, onset, duration in zip(rows, onsets, durations, strict=True)
@@ -118,8 +118,8 @@ def _by_time(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
     return dataclasses.replace(hypnogram, start_date=date, start_time=time)
 
 
-def _placed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
-    """The rows that have a time. Notes and totals may have none, but a stage must."""
+def _timed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
+    """Returns the rows that have a time. Notes and totals may lack one, but a stage without a time is an error."""
     placed = []
     for row in layout.skipped + layout.body:
         label, time = row.cell(layout.columns["stage"]), row.cell(layout.columns[role])

@@ -1,4 +1,4 @@
-"""Numbers and clock times, as tables spell them."""
+"""Parses the numbers and clock times found in tables."""
 
 import contextlib
 import datetime as dt
@@ -18,10 +18,10 @@ _DATE_FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%d
 
 
 def parse_number(cell: str) -> float | None:
-    """Takes a decimal point or comma, spaces between thousands, and a trailing `s`."""
+    """Parses a number, allowing a decimal point or comma, thousands separators and a trailing `s`."""
     digits = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]|s$", "", cell)
     if "," in digits and "." in digits:
-        digits = digits.replace(min(",.", key=digits.index), "")  # the earlier mark is for thousands
+        digits = digits.replace(min(",.", key=digits.index), "")  # the first mark separates thousands
     try:
         number = float(digits.replace(",", "."))
     except ValueError:
@@ -30,7 +30,7 @@ def parse_number(cell: str) -> float | None:
 
 
 def parse_clock(cell: str) -> float | None:
-    """Seconds from midnight. A date before the time is passed over."""
+    """Returns a clock time as seconds since midnight, or None. A date before the time is ignored."""
     if len(cell) > 60 or not (match := _CLOCK.fullmatch(cell)):
         return None
     hour = int(match["hour"])
@@ -40,7 +40,10 @@ def parse_clock(cell: str) -> float | None:
 
 
 def unwrap_clocks(cells: Sequence[str], seconds: Sequence[float]) -> tuple[list[float], dt.date | None]:
-    """Times that pass midnight as seconds from the first day's start, and that day if the cells name it."""
+    """Converts clock times that may cross midnight to seconds since the start of the first day.
+
+    Also returns the date of that day, if the cells include dates.
+    """
     written = [match["date"] if (match := _CLOCK.fullmatch(cell)) else None for cell in cells]
     if dates := _parse_dates(set(written)):
         first = min(dates.values())
@@ -52,9 +55,12 @@ def unwrap_clocks(cells: Sequence[str], seconds: Sequence[float]) -> tuple[list[
 
 
 def _parse_dates(written: set[str | None]) -> dict[str | None, dt.date]:
-    """Day first or month first: a recording's dates are consecutive, so the right order gives the shortest span."""
-    readings = []
+    """Parses dates that may have the day or the month first.
+
+    A recording's dates are consecutive, so the format that gives the shortest span is chosen.
+    """
+    candidates = []
     for layout in _DATE_FORMATS:
         with contextlib.suppress(ValueError):
-            readings.append({d: dt.datetime.strptime(re.sub(r"\W+", " ", d or ""), layout).date() for d in written})
-    return min(readings, key=lambda dates: max(dates.values()) - min(dates.values()), default={})
+            candidates.append({d: dt.datetime.strptime(re.sub(r"\W+", " ", d or ""), layout).date() for d in written})
+    return min(candidates, key=lambda dates: max(dates.values()) - min(dates.values()), default={})
