@@ -1,4 +1,4 @@
-"""Your own nights: a folder of NAME.edf files with a hypnogram NAME.* beside each, or a CSV manifest.
+"""Trains on your own nights: a folder of NAME.edf files, each with a hypnogram NAME.* beside it, or a CSV manifest.
 
     python launch/train.py --config configs/custom.py --config.data.dir=nights --config.data.channel=C4-M1
 

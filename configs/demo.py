@@ -2,7 +2,7 @@
 
     python launch/train.py --config configs/demo.py
 
-Its accuracy is on simulated EEG, and says nothing about real nights.
+Its accuracy is measured on simulated EEG, and says nothing about real nights.
 """
 
 from ml_collections import ConfigDict

@@ -3,9 +3,9 @@
     python launch/train.py --config configs/shhs.py:sleepfcn --config.data.dir=data/shhs \\
         --config.data.ahi.table=data/shhs/datasets/shhs1-dataset-0.21.0.csv
 
-Use the table's name in your release of SHHS. With it, the run takes 120 people whose AHI is below 5, and only their
-nights of that table's visit. `data.ahi.group=high` takes 120 of the others. Without a table, it takes
-every night in the folder.
+Use the table's file name from your release of SHHS. With a table, the run uses 120 people whose apnoea-hypopnoea index
+(AHI) is below 5, and only their nights from the visit that the table describes. `data.ahi.group=high` uses 120 people
+whose AHI is 5 or more. Without a table, the run uses every night in the folder.
 The SleepFCN paper reports accuracy 0.813 and kappa 0.74; that is not reproduced here.
 Without `:sleepfcn`, this config trains SleepFC, whose paper has no result on SHHS.
 """

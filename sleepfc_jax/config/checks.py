@@ -30,7 +30,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "preprocessing.scaling": ("none", "iqr", "standard"),
     "train.phases": (1, 2),
 }
-# The first pattern that matches a number's name gives its least and greatest value.
+# The minimum and maximum of each numeric field. The first pattern that matches the field's name applies.
 _RANGES = {
     r"cv\.folds": (2, np.inf),
     r".*seed": (0, 2**31 - 1),
@@ -47,14 +47,14 @@ _RANGES = {
 
 
 def check_fields(model: str, settings: ConfigDict | Mapping[str, Any]) -> None:
-    """Each on its own. An exported model's settings get the same checks as a config's."""
+    """Checks the name, type and range of each field, in a config or in an exported model's settings."""
     defaults = flatten(default_config(model))
     for name, value in flatten(settings).items():
         if name not in defaults:
             raise InputError(name, "there is no such field", "docs/training.md lists the fields.")
         kind = int | float if type(defaults[name]) is float else type(defaults[name])
         if defaults[name] is not None and not isinstance(value, kind):
-            raise InputError(name, f"{value!r} is of the wrong kind", f"The default is {defaults[name]!r}.")
+            raise InputError(name, f"{value!r} has the wrong type", f"The default is {defaults[name]!r}.")
         if name in _CHOICES and value not in _CHOICES[name]:
             raise InputError(name, f"{value!r} is not known", f"Choose from {', '.join(map(str, _CHOICES[name]))}.")
         least, most = next(limits for pattern, limits in _RANGES.items() if re.fullmatch(pattern, name))
@@ -68,13 +68,17 @@ def check_config(config: ConfigDict) -> None:
     check_fields(config.model.name, config)
     for name in ("phase1", "phase2")[: config.train.phases]:
         if not (config.train[name].patience or config.train[name].passes or config.train.max_steps):
-            raise InputError(f"train.{name}", "it would never end", "Set its patience or passes, or train.max_steps.")
+            raise InputError(
+                f"train.{name}", "this phase would never end", "Set its patience or passes, or train.max_steps."
+            )
     if config.full_precision and config.precision != "float32":
         raise InputError("full_precision", f"it contradicts precision={config.precision}", "Set only one of them.")
     if config.train.freeze_pyramid and not config.train.init:
         raise InputError("train.freeze_pyramid", "it would freeze untrained layers", "Give --init too.")
     if 0 < config.preprocessing.lowpass_hz <= config.preprocessing.highpass_hz:
-        raise InputError("preprocessing.lowpass_hz", "it is not above highpass_hz", "Raise it, or give 0 for none.")
+        raise InputError(
+            "preprocessing.lowpass_hz", "it is not above highpass_hz", "Raise it, or give 0 to turn it off."
+        )
     if config.train.mu and not _is_table(config.train.mu):
         raise InputError("train.mu", "it is not a 5 × 5 table", "Give five rows of five numbers, none negative.")
     if config.data.codes:
@@ -83,7 +87,10 @@ def check_config(config: ConfigDict) -> None:
 
 
 def check_labels(config: ConfigDict) -> None:
-    """Only a new run is checked, because earlier releases trained any mode whose shapes happened to fit."""
+    """Checks that the model supports the label mode in `window.labels`.
+
+    Only new runs are checked, because a stored run may use any mode whose array shapes happened to fit.
+    """
     name, modes = config.model.name, find_model(config.model.name).labels
     mode = "last" if (config.window.labels, config.window.epochs) == ("all", 1) else config.window.labels
     if mode not in modes:

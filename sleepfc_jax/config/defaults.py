@@ -1,4 +1,4 @@
-"""Every field, with its default. `docs/training.md` says what each means."""
+"""The config fields and their defaults. `docs/training.md` explains each field."""
 
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder

@@ -1,4 +1,4 @@
-"""Configs as plain fields, for storing and comparing."""
+"""Converts configs to and from plain dictionaries, so that they can be stored and compared."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from sleepfc_jax.config.defaults import default_config
 
 
 def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
-    """Each field by its dotted name."""
+    """Returns a flat dictionary whose keys are dotted names, such as `train.batch_size`."""
     fields: dict[str, Any] = {}
     for name, value in config.items():
         if isinstance(value, ConfigDict | Mapping) and value:
@@ -20,12 +20,12 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
 
 
 def restore(stored: Mapping[str, Any]) -> ConfigDict:
-    """A config from a run's folder. Fields added since the run was made take their defaults."""
+    """Rebuilds the config stored in a run's folder. Fields that the stored config lacks get their defaults."""
     config = default_config(stored["model"]["name"])
     config.update_from_flattened_dict(flatten(stored))
     return config
 
 
 def _tuples(value: Any) -> Any:
-    """JSON has only lists."""
+    """Converts lists to tuples, because JSON stores a config's tuples as lists."""
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value

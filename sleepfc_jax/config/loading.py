@@ -1,4 +1,4 @@
-"""From `FILE_OR_NAME[:MODEL]` and `--config.a.b=value` to a checked config."""
+"""Builds a checked config from `FILE_OR_NAME[:MODEL]` and `--config.a.b=value` overrides."""
 
 import ast
 import difflib
@@ -24,19 +24,22 @@ _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or 
 
 
 def load_config(spec: str, overrides: Mapping[str, Any] | None = None, *, model: str | None = None) -> ConfigDict:
-    """An override is a value, or its text from the command line. `model` is used if `spec` names no model."""
+    """Loads the config that `spec` names, applies the overrides and checks the result.
+
+    An override is either a value or its text from the command line. `model` is used if `spec` names no model.
+    """
     path, named = _split(spec)
     config = _from_file(path, named or model)
     if init := (overrides or {}).get("train.init", config.train.init):
-        config = _around_model(str(init), path, named)
+        config = _fine_tuning_config(str(init), path, named)
     for name, value in (overrides or {}).items():
         _override(config, name, value)
     check_config(config)
     return config
 
 
-def _around_model(init: str, path: Path, named: str | None) -> ConfigDict:
-    """A model to fine-tune brings its own architecture, window and preprocessing."""
+def _fine_tuning_config(init: str, path: Path, named: str | None) -> ConfigDict:
+    """Returns a config for fine-tuning `init`, with that model's architecture, window and preprocessing."""
     file = read_model(locate_model(init))
     name = str(file.architecture.get("name"))
     if named not in (None, name):
@@ -44,14 +47,14 @@ def _around_model(init: str, path: Path, named: str | None) -> ConfigDict:
     config = _from_file(path, name)
     check_fields(name, file.settings)
     inherited = flatten(file.settings)
-    # This one is a rule of the protocol, so a new run takes it from its own config.
+    # This field belongs to the protocol rather than the model, so a new run takes it from its own config.
     inherited.pop("preprocessing.legacy_trimming", None)
     config.update_from_flattened_dict(inherited)
     return config
 
 
 def run_name(spec: str) -> str:
-    """A folder name for the config: `isruc`, or `isruc-sleepfc_lite`."""
+    """Returns a folder name for the config, such as `isruc` or `isruc-sleepfc_lite`."""
     path, model = _split(spec)
     return f"{path.stem}-{model}" if model else path.stem
 
@@ -65,7 +68,7 @@ def find_file(name: str, shipped: Path, kind: str) -> Path:
 
 
 def run_file(path: Path, use: Callable[[dict[str, Any]], T], remedy: str) -> T:
-    """Runs the user's Python file, and `use` on what it defines."""
+    """Runs the user's Python file, and returns the result of calling `use` on the names that it defines."""
     try:
         return use(runpy.run_path(str(path)))
     except InputError:
@@ -91,7 +94,7 @@ def _from_file(path: Path, model: str | None) -> ConfigDict:
 def _override(config: ConfigDict, name: str, value: object) -> None:
     fields, text = flatten(config), str(value)
     if name == "model.name":
-        raise InputError("--config.model.name", "a model comes with its recipe", f"Use --config CONFIG:{text}.")
+        raise InputError("--config.model.name", "each model has its own defaults", f"Use --config CONFIG:{text}.")
     if name not in fields:
         close = difflib.get_close_matches(name, fields, 1) or [field for field in fields if field.endswith(f".{name}")]
         remedy = f"Did you mean --config.{close[0]}?" if close else "docs/training.md lists the fields."

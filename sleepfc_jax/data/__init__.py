@@ -1,1 +1,1 @@
-"""From a folder of recordings to windows of prepared signal."""
+"""Turns a folder of recordings into windows of preprocessed signal."""

@@ -1,4 +1,4 @@
-"""SleepFCN's choice of SHHS subjects by their apnoea-hypopnoea index."""
+"""Selects SHHS subjects by their apnoea-hypopnoea index (AHI), as the SleepFCN paper does."""
 
 import logging
 import re
@@ -19,14 +19,15 @@ log = logging.getLogger(__name__)
 def choose_by_ahi(
     sources: Sequence[Source], *, table: str, column: str, group: str, subjects: int, all_visits: bool
 ) -> list[Source]:
-    """The group's first subjects by id, because the paper does not say which it took.
+    """Returns the nights of the first `subjects` people, in order of id, in the low or high AHI group.
 
-    An index holds for the visit at which it was measured, so nights of the other visit are left out.
+    The paper does not say which people it used. An AHI is valid only for the visit at which it was measured, so nights
+    from the other visit are left out unless `all_visits` is set.
     """
     path, column = Path(table).expanduser(), column.lower()
     rows = [row for _, row in read_records(path, ("nsrrid", column), "Give SHHS's dataset CSV, and its AHI column.")]
     if not all_visits:
-        # A table without this column is taken for the visit in its name, or else for the first.
+        # If the table has no visit numbers, use the visit in its file name, or else visit 1.
         visits = [parse_number(row.get("visitnumber", "")) or _visit(path.name) or 1 for row in rows]
         visit = min(visits, default=1)
         rows = [row for row, own in zip(rows, visits, strict=True) if own == visit]
@@ -41,7 +42,7 @@ def choose_by_ahi(
     if not members:
         raise InputError(table, f"none of the recordings' subjects has a {group} {column}", "Check data.ahi.group.")
     if len(members) < subjects:
-        log.warning("only %d subjects have a %s AHI, of the %d wanted", len(members), group, subjects)
+        log.warning("only %d subjects have a %s AHI, but %d were requested", len(members), group, subjects)
     chosen = set(members[:subjects])
     return [source for source in sources if source.subject in chosen]
 

@@ -1,4 +1,4 @@
-"""Prepared nights on disk. An entry's name comes from its files and settings, so a change to either misses it."""
+"""A disk cache of prepared nights. The key depends on the files and the settings, so any change makes a new entry."""
 
 import contextlib
 import dataclasses
@@ -30,7 +30,7 @@ class Cache:
     drop_last: int = 0
 
     def night(self, source: Source) -> Night:
-        """The trimmed night, prepared now or earlier."""
+        """Returns the trimmed night, and prepares it first if it is not in the cache."""
         signal_file = self.folder / f"{self._key(source)}.f32"
         entry = _read_entry(signal_file) or self._prepare(source, signal_file)
         stages = stage_codes(entry["stages"].split())
@@ -57,7 +57,7 @@ class Cache:
         return kept
 
     def _key(self, source: Source) -> str:
-        # The time of the last status change catches an edit whose modification time was put back.
+        # The status change time (ctime) reveals an edit even if the modification time was restored.
         stats = [(path.resolve(), path.stat()) for path in (source.recording, *source.hypnograms)]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
         reading = source.channel or self.channel, self.unit, self.codes
@@ -88,7 +88,7 @@ class Cache:
 
 
 def _read_entry(signal_file: Path) -> dict[str, Any] | None:
-    """None for an entry that is missing or damaged, which is then made again."""
+    """Returns the cache entry, or None if it is missing or damaged and must be made again."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         entry: dict[str, Any] = json.loads(signal_file.with_suffix(".json").read_bytes())
         if signal_file.stat().st_size == len(entry["stages"].split()) * EPOCH_SAMPLES * SAMPLE.itemsize:

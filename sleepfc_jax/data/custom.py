@@ -1,4 +1,4 @@
-"""A lab's own nights: a folder, or a manifest."""
+"""Finds a lab's own nights, in a folder or from a CSV manifest."""
 
 import re
 import unicodedata
@@ -44,22 +44,22 @@ def _from_manifest(manifest: Path) -> list[Source]:
         path = manifest.parent / Path(cell.replace("\\", "/")).expanduser()
         if not path.is_file():
             cause = f"line {line} names {cell!r}, which is not a file"
-            raise InputError(manifest, cause, "Give paths from the manifest's folder, or absolute ones.")
+            raise InputError(manifest, cause, "Give absolute paths, or paths relative to the manifest's folder.")
         return path
 
     sources = []
     spellings: dict[str, str] = {}
     for line, row in rows:
         if not row["subject"]:
-            raise InputError(manifest, f"line {line} has no subject", "Say whose night it is.")
+            raise InputError(manifest, f"line {line} has no subject", "Fill in the subject column.")
         recording = locate(row["recording"], line)
         hypnograms = (locate(row["hypnogram"], line),) if row.get("hypnogram") else ()
         name = Path(row["recording"].replace("\\", "/")).with_suffix("").as_posix()
-        # Names that look alike must be one person, or that person could be in both training and test.
+        # Names that look alike must count as one person, or that person could be in both the training and test sets.
         subject = " ".join(unicodedata.normalize("NFKC", row["subject"]).split())
         if (other := spellings.setdefault(subject.casefold(), subject)) != subject:
             raise InputError(
-                manifest, f"line {line} has {subject!r}, and an earlier one {other!r}", "Use one spelling."
+                manifest, f"line {line} has {subject!r}, but an earlier line has {other!r}", "Use one spelling."
             )
         sources.append(Source(name, subject, recording, hypnograms, row.get("channel", "")))
     return sources

@@ -1,4 +1,4 @@
-"""The nights that a config names, prepared and trimmed."""
+"""Loads the nights that a config names, preprocessed and trimmed."""
 
 import hashlib
 import logging
@@ -32,7 +32,7 @@ class Dataset:
     location: str
     nights: Sequence[Night]
     warnings: Sequence[str] = ()
-    """Whatever weakens a result on these nights."""
+    """Problems that make results on these nights less reliable."""
 
     @property
     def subjects(self) -> list[str]:
@@ -44,14 +44,14 @@ class Dataset:
 
     @property
     def fingerprint(self) -> str:
-        """The same for the same signals, labels and subjects, wherever the files are."""
+        """A hash of the signals, labels and subjects. It does not depend on where the files are."""
         return _hash(
             [(each.name, each.subject, each.digest, each.first, each.stages.tobytes()) for each in self.nights]
         )
 
     @property
     def label_fingerprint(self) -> str:
-        """The same for the same labels and subjects, whichever lead is read."""
+        """A hash of the labels and subjects. It does not depend on which lead is read."""
         return _hash([(each.name, each.subject, each.first, each.stages.tobytes()) for each in self.nights])
 
     @property
@@ -71,9 +71,9 @@ class Dataset:
         }
 
     def record(self) -> dict[str, Any]:
-        """The description that a run keeps in its `config.json`."""
-        facts = "name", "subject", "channel", "simulated", "digest"
-        nights = [{name: getattr(night, name) for name in facts} for night in self.nights]
+        """Returns the description that a run stores in its `config.json`."""
+        fields = "name", "subject", "channel", "simulated", "digest"
+        nights = [{name: getattr(night, name) for name in fields} for night in self.nights]
         return self.describe() | {"label_fingerprint": self.label_fingerprint, "nights": nights}
 
     def of(self, subjects: Iterable[str]) -> list[Night]:
@@ -90,7 +90,7 @@ def cache_folder(data: ConfigDict) -> Path:
 
 
 def load_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
-    """From a config's `data` section."""
+    """Loads the dataset that a config's `data` section describes."""
     location = data.dir
     if not location and data.simulated.subjects:
         location = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))

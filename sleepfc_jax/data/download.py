@@ -17,16 +17,18 @@ PHYSIONET = "https://www.physionet.org/files/sleep-edfx/1.0.0/"
 _CHECKSUMS = "SHA256SUMS.txt"
 _TRIES = 4
 _PAUSE_S = 1.0
-_AGAIN = "Run it again, which keeps the whole files, or try --mirror."
+_TRY_AGAIN = "Run the command again (complete files are kept), or try --mirror."
 
 log = logging.getLogger(__name__)
 
 
 def download(dataset: str, folder: Path, mirror: str | None = None) -> int:
-    """Fetches the files that are missing or wrong, and gives how many the dataset has."""
+    """Downloads the files that are missing or damaged, and returns the number of files in the dataset."""
     root = (mirror or PHYSIONET).rstrip("/") + "/"
     if not re.match(r"https?://.", root):
-        raise InputError("--mirror", f"{mirror!r} is not a web address", f"Give that of the folder with {_CHECKSUMS}.")
+        raise InputError(
+            "--mirror", f"{mirror!r} is not a web address", f"Give the URL of the folder with {_CHECKSUMS}."
+        )
     with tempfile.TemporaryDirectory() as scratch:
         listed = _fetch(root + _CHECKSUMS, Path(scratch, _CHECKSUMS), None).read_bytes()
     wanted = needed_files(listed.decode("utf-8-sig", errors="replace"), dataset, root + _CHECKSUMS)
@@ -37,7 +39,7 @@ def download(dataset: str, folder: Path, mirror: str | None = None) -> int:
 
 
 def needed_files(listing: str, dataset: str, source: str) -> dict[str, str]:
-    """Checksums by path, for the dataset's recordings and hypnograms."""
+    """Returns the checksum of each of the dataset's recordings and hypnograms, by path."""
     wanted = {}
     for checksum, name in re.findall(r"^([0-9a-fA-F]{64})\s+\*?(\S.*?)\s*$", listing, re.MULTILINE):
         if re.search(r"(^|[/\\])\.\.([/\\]|$)|^[/\\]|:", name):
@@ -53,7 +55,7 @@ def needed_files(listing: str, dataset: str, source: str) -> dict[str, str]:
 
 
 class _Bar:
-    """What pooch expects of a progress bar."""
+    """A progress bar with the interface that pooch expects."""
 
     def __init__(self, name: str) -> None:
         self._name, self._bytes, self.total = name, 0, 0
@@ -64,14 +66,14 @@ class _Bar:
             show(Status(self._name, self._bytes, self.total, f"{self._bytes / 1e6:.0f} of {self.total / 1e6:.0f} MB"))
 
     def reset(self) -> None:
-        pass  # pooch counts again from 0 to finish a bar, and `close` finishes ours
+        pass  # pooch resets and refills a bar when it finishes, but `close` already finishes this one
 
     def close(self) -> None:
         show(Status(self._name, 1, 1))
 
 
 def _fetch(url: str, path: Path, checksum: str | None) -> Path:
-    """pooch checks a temporary file before it renames it, so a file under its own name is always whole."""
+    """Downloads one file, with retries. pooch renames a temporary file at the end, so `path` is never incomplete."""
     pooch.get_logger().setLevel(logging.WARNING)
     for attempt in range(1, _TRIES + 1):
         downloader = pooch.HTTPDownloader(progressbar=_Bar(path.name), chunk_size=1 << 20, timeout=60)
@@ -85,8 +87,8 @@ def _fetch(url: str, path: Path, checksum: str | None) -> Path:
             if status in (401, 403, 404, 410):
                 break
         except ValueError:
-            cause = "its checksum is not the listed one"
+            cause = "its checksum does not match the listed one"
         if attempt < _TRIES:
             log.warning("%s: %s; trying again", url, cause)
             time.sleep(_PAUSE_S * attempt)
-    raise InputError(url, cause, _AGAIN)
+    raise InputError(url, cause, _TRY_AGAIN)

@@ -1,4 +1,4 @@
-"""Faults of a dataset that weaken any result on it. They are stored with the run and shown in its report."""
+"""Finds problems in a dataset that make results less reliable. A run stores them and shows them in its report."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from sleepfc_jax.formats.channels import same_lead
 
 
 def find_flaws(sources: Sequence[Source], nights: Sequence[Night]) -> list[str]:
-    """One sentence for each, with the most serious first."""
+    """Returns one warning for each problem, with the most serious first."""
     return [
         *_copied_signals(nights),
         *_model_labels(nights),

@@ -1,4 +1,4 @@
-"""Splitting subjects into training, validation and test. Only their names and the seed matter."""
+"""Splits subjects into training, validation and test sets. A split depends only on their names and the seed."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Split(NamedTuple):
 
 
 def cross_validation(subjects: Sequence[str], *, folds: int, validation: int | None, seed: int) -> list[Split]:
-    """Every subject is tested once."""
+    """Returns one split per fold. Every subject is in exactly one test set."""
     if len(subjects) < folds:
         cause = f"{folds} folds need at least {folds} subjects, and the dataset has {len(subjects)}"
         raise InputError("cv.folds", cause, "Lower it with --config.cv.folds, or add subjects.")
@@ -26,7 +26,7 @@ def cross_validation(subjects: Sequence[str], *, folds: int, validation: int | N
 
 
 def holdout(subjects: Sequence[str], *, validation: int | None, seed: int) -> Split:
-    """For one model to use: nobody is kept for testing."""
+    """Returns a split with no test set, for training a single model."""
     return _split(subjects, set(), validation, [seed])
 
 

@@ -1,4 +1,4 @@
-"""Where each dataset keeps its recordings and hypnograms, and whose they are."""
+"""Finds the recordings, hypnograms and subjects in each dataset's folder layout."""
 
 import re
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from sleepfc_jax.errors import InputError
 
 SLEEP_EDF_FILE = r"SC4(?P<subject>\d\d)\d\w(?:(?P<signal>0-PSG)|\w-Hypnogram)\.edf"
 SLEEP_EDF_SUBJECTS = {"sleep_edf_20": 20, "sleep_edf_78": 100}
-"""Each takes the subjects numbered below this."""
+"""Each dataset includes the subjects whose number is below this limit."""
 
 
 @dataclass(frozen=True)
@@ -104,14 +104,16 @@ def find_sources(layout: str, location: str, subject_pattern: str = "") -> list[
             cause = f"it has the same name as {other.recording}"
             raise InputError(source.recording, cause, "Keep only one of them in the dataset.")
     if subject_pattern and any(source.subject != source.name for source in sources):
-        raise InputError(path, "it says itself whose each night is", "Leave out data.subject_pattern.")
+        raise InputError(
+            path, "this dataset says itself which subject each night belongs to", "Leave out data.subject_pattern."
+        )
     return [_regroup(source, subject_pattern) for source in sources] if subject_pattern else sources
 
 
 def _regroup(source: Source, pattern: str) -> Source:
     remedy = "Give a regular expression whose first group is the person, such as '(.+)_night'."
     try:
-        # The file's own name goes first, or `(.+)_night` would make a new person of each folder.
+        # Try the file name before the path. Otherwise `(.+)_night` would treat one person in two folders as two.
         match = re.search(pattern, source.name.rpartition("/")[2]) or re.search(pattern, source.name)
     except re.error as error:
         raise InputError("data.subject_pattern", f"it is not valid ({error})", remedy) from error

@@ -21,7 +21,7 @@ class Night:
     channel: str
     simulated: bool
     digest: str
-    """Of the signal as it was recorded, so it is the same wherever the file is and however it is preprocessed."""
+    """A hash of the raw signal. It does not depend on the file's location or on preprocessing."""
     stages: Stages
     signal_file: Path
     first: int = 0
@@ -39,7 +39,7 @@ class Night:
         return self._read(start, stop)
 
     def ending_at(self, stop: int, epochs: int) -> NDArray[np.float32]:
-        """Up to `epochs` epochs of signal before `stop`. They may begin before the kept part."""
+        """Returns up to `epochs` epochs of signal that end before `stop`. They may begin before the kept part."""
         return self._read(max(stop - epochs, -self.lead_in), stop)
 
     def predictions(self, stages: Stages, probabilities: NDArray[np.float32], fold: int) -> Predictions:
@@ -49,15 +49,15 @@ class Night:
         return Predictions(fold, self.subject, self.name, *columns)
 
     def _read(self, start: int, stop: int) -> NDArray[np.float32]:
-        # Mapping only what is asked for keeps memory and open files flat, however many nights there are.
+        # Mapping only the requested epochs keeps memory use and open files from growing with the number of nights.
         offset = (self.first + start) * EPOCH_SAMPLES * SAMPLE.itemsize
         return np.memmap(self.signal_file, SAMPLE, "r", offset, (stop - start, EPOCH_SAMPLES))
 
 
 def kept_epochs(stages: Stages, *, wake_margin: int | None, drop_last: int) -> slice:
-    """From the first kept epoch to the last. Unscored epochs between them stay as context, and carry no label.
+    """Returns the slice from the first kept epoch to the last. Unscored epochs inside it stay as unlabelled context.
 
-    The margin counts scored epochs only. The published Sleep-EDF totals come out in no other way.
+    `wake_margin` counts scored epochs only, because only that reproduces the published Sleep-EDF epoch counts.
     """
     scored = np.flatnonzero(stages[: max(0, len(stages) - drop_last)] != UNSCORED)
     asleep = np.flatnonzero(stages[scored] != W)

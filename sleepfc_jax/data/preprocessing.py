@@ -1,4 +1,4 @@
-"""From a recording to the epochs that a model sees. Training and scoring both use this, and nothing else."""
+"""Turns a recording into the epochs that a model receives. Training and scoring share this code."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -18,7 +18,7 @@ _NOTCH_WIDTH_HZ = 1.5
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Zero turns a step off."""
+    """The preprocessing settings. A cut-off or `clip` of 0 turns that step off."""
 
     highpass_hz: float
     lowpass_hz: float
@@ -27,7 +27,7 @@ class Preprocessing:
     clip: float
     notch_lines: bool = False
     legacy_trimming: bool = False
-    """As in format version 1: a night is scaled before it is trimmed, and zeros stand for the signal trimmed off."""
+    """Behave as format version 1: scale a night before trimming it, and use zeros as context for the trimmed part."""
 
 
 class Prepared(NamedTuple):
@@ -53,15 +53,15 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
     if recording.unit_doubt and settings.scaling == "none":
         warnings.append(recording.unit_doubt)
     if recording.rate_hz < 70:
-        warnings.append(f"at {float(recording.rate_hz):g} Hz it lacks the fast activity that marks wake")
+        warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
     return Prepared(epochs.astype(np.float32, copy=False), flags, warnings)
 
 
 def resample(recording: Recording) -> NDArray[np.float32]:
-    """The whole epochs at 100 Hz, through an anti-aliasing filter."""
+    """Returns the complete epochs, resampled to 100 Hz with an anti-aliasing filter."""
     samples, length = recording.samples, recording.epochs * EPOCH_SAMPLES
     if (missing := np.isnan(samples)).any():
-        # Filling with the usual level keeps the filters from ringing at a gap's edges.
+        # Filling a gap with the median keeps the filters from ringing at its edges.
         samples = np.where(missing, 0 if missing.all() else np.median(samples[~missing]), samples)
     ratio = Fraction(RATE_HZ / recording.rate_hz).limit_denominator(100_000)
     if ratio != 1:
@@ -70,7 +70,7 @@ def resample(recording: Recording) -> NDArray[np.float32]:
 
 
 def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> NDArray[np.float32]:
-    """Butterworth filters and notches, run forwards and backwards so that no wave is delayed."""
+    """Applies the Butterworth and notch filters, forwards and backwards so that there is no phase shift."""
     cutoffs = {"highpass": settings.highpass_hz, "lowpass": settings.lowpass_hz}
     sections = [
         dsp.butter(settings.filter_order, hz, kind, fs=RATE_HZ, output="sos") for kind, hz in cutoffs.items() if hz
@@ -84,7 +84,10 @@ def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArra
 
 
 def _interference(epochs: NDArray[np.float32]) -> NDArray[np.float64]:
-    """Frequencies of narrow peaks that last the night. Above the spindles, the brain makes none."""
+    """Returns the frequencies of narrow spectral peaks that persist through the night.
+
+    The brain produces no such peaks above the spindle band, so they are interference.
+    """
     hz, power = dsp.welch(epochs, RATE_HZ, nperseg=4 * RATE_HZ, noverlap=0)
     typical = np.median(power, axis=0)
     around = median_filter(typical, 17, mode="nearest")  # 2 Hz either side

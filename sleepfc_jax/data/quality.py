@@ -7,24 +7,27 @@ from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.stages import EPOCH_S
 
 UNUSABLE = ("gap", "flat")
-"""An epoch with one of these flags holds nothing to stage."""
+"""An epoch with one of these flags has no signal that can be staged."""
 
 
 def flag_epochs(recording: Recording) -> NDArray[np.str_]:
-    """`gap`, `flat`, `clipped` or nothing, for each epoch. The tests are relative, so they need no unit."""
+    """Returns `gap`, `flat`, `clipped` or an empty string for each epoch.
+
+    The thresholds are relative to the night's own amplitude, so the unit does not matter.
+    """
     edges = np.round(np.arange(recording.epochs * EPOCH_S + 1) * float(recording.rate_hz)).astype(np.int64)
     samples, seconds = recording.samples[: edges[-1]], edges[:-1]
     highs = np.maximum.reduceat(samples, seconds).reshape(-1, EPOCH_S)
     lows = np.minimum.reduceat(samples, seconds).reshape(-1, EPOCH_S)
-    swings = highs - lows
-    gap = np.isnan(swings).any(1)
-    if not np.any(swings > 0):
+    amplitudes = highs - lows
+    gap = np.isnan(amplitudes).any(1)
+    if not np.any(amplitudes > 0):
         return np.where(gap, "gap", "flat")
 
-    still = swings <= 0.02 * np.median(swings[swings > 0])
-    flat = still.mean(1) >= 0.5
+    quiet = amplitudes <= 0.02 * np.median(amplitudes[amplitudes > 0])
+    flat = quiet.mean(1) >= 0.5
 
-    # An amplifier at its limit holds the night's extreme value. A wave's own crest doesn't last three samples.
+    # A saturated amplifier stays at the night's extreme value, while a real peak lasts fewer than three samples.
     margin = 1e-4 * (np.nanmax(highs) - np.nanmin(lows))
     at_limit = (samples >= np.nanmax(highs) - margin) | (samples <= np.nanmin(lows) + margin)
     held = np.flatnonzero(at_limit[2:] & at_limit[1:-1] & at_limit[:-2])

@@ -1,4 +1,4 @@
-"""The files of one scored night, and reading them."""
+"""Finds and reads the files of one scored night."""
 
 import re
 from collections.abc import Iterable
@@ -22,19 +22,19 @@ class Source(NamedTuple):
     subject: str
     recording: Path
     hypnograms: tuple[Path, ...]
-    """The files that may hold its stages. With none, the recording holds them itself."""
+    """The files that may contain its stages. If there are none, the stages are read from the recording."""
     channel: str = ""
 
 
 class Labels(NamedTuple):
     stages: Stages
-    """One for each epoch of the recording."""
+    """One stage for each epoch of the recording."""
     warnings: list[str]
     by_model: bool
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Follows links to folders. Passes over hidden files, and those that editors and archivers leave."""
+    """Lists the files under a folder, following links. Skips hidden files and those left by editors and archivers."""
     files: list[Path] = []
     pending, visited = [folder] if folder.is_dir() else [], set()
     while pending:
@@ -47,16 +47,16 @@ def files_under(folder: Path) -> list[Path]:
 
 
 def is_recording(path: Path) -> bool:
-    """A damaged recording counts too, so that it is reported and not passed over."""
-    named_so = path.suffix.lower() in RECORDING_SUFFIXES
+    """Returns whether the file is a recording. A damaged one counts too, so that it is reported and not skipped."""
+    has_suffix = path.suffix.lower() in RECORDING_SUFFIXES
     try:
-        return bool(read_header(path).channels) if is_edf(path) else named_so or is_prepared(path)
+        return bool(read_header(path).channels) if is_edf(path) else has_suffix or is_prepared(path)
     except (InputError, OSError):
-        return named_so
+        return has_suffix
 
 
 def recordings_among(paths: Iterable[Path]) -> list[Path]:
-    """Files as they are given, and the recordings under folders, each once."""
+    """Returns the given files and the recordings under the given folders, without duplicates."""
     found: dict[Path, Path] = {}
     for path in paths:
         within = list(filter(is_recording, files_under(path))) if path.is_dir() else [path]
@@ -85,7 +85,7 @@ def open_recording(
 
 def read_labels(source: Source, recording: Recording, codes: str | None) -> Labels:
     found, errors = {}, []
-    # Scoring into the recordings' own folder leaves the model's stages beside the scorer's.
+    # Prefer a scorer's files, because `sleepfc score` may have written its own stages into the same folder.
     scorers = [path for path in source.hypnograms if not is_model_output(path)]
     for path in scorers or source.hypnograms or (source.recording,):
         try:
@@ -106,5 +106,5 @@ def read_labels(source: Source, recording: Recording, codes: str | None) -> Labe
         if not np.array_equal(labels.stages, other.stages):
             raise InputError(first, f"it disagrees with {path.name}", "Keep one, or choose one in a manifest.")
     warnings = [f"{first.name}: {warning}" for warning in labels.warnings]
-    warnings += [f"{first.name} was used, not {error}" for error in errors]
+    warnings += [f"{first.name} was used, and another file was skipped: {error}" for error in errors]
     return Labels(labels.stages, warnings, any(each.by_model for each in found.values()))

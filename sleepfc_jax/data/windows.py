@@ -14,12 +14,12 @@ from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages
 Epochs = Night | NDArray[np.float32]
 Floats = NDArray[np.float32]
 Place = tuple[Epochs, int]
-"""Where a window is: its night, and its stop."""
+"""The position of a window: its night and its `stop`."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """A window is known by its `stop`: the index after its last epoch."""
+    """The length and label mode of a model's windows. A window's `stop` is the index after its last epoch."""
 
     epochs: int
     labels: Literal["last", "all", "neighbours"]
@@ -31,21 +31,21 @@ class Window:
 
     @property
     def votes(self) -> int:
-        """How many windows' outputs `merge` keeps apart for each epoch."""
+        """The number of separate predictions that `merge` returns for each epoch and head."""
         return 3 if self.labels == "neighbours" else 1
 
     @property
     def span(self) -> int:
-        """How many of its own epochs, counted back from its end, it stages."""
+        """The number of epochs at the end of the window that it stages, not counting neighbours."""
         return self.labelled // self.votes
 
     def targets(self, stages: Stages, stop: int) -> Stages:
-        """Unscored beyond the night's ends."""
+        """Returns the labels of the window that ends at `stop`. Epochs outside the night are unscored."""
         epochs = np.arange(-self.labelled, 0) + stop + self.votes // 2
         return np.where((epochs >= 0) & (epochs < len(stages)), stages.take(epochs, mode="clip"), UNSCORED)
 
     def cut(self, places: Sequence[Place]) -> Floats:
-        """The windows' signal, as (windows, epochs, samples). Zeros stand for the time before a recording began."""
+        """Returns the windows' signal, as (windows, epochs, samples). Time before a recording is filled with zeros."""
         windows = np.zeros((len(places), self.epochs, EPOCH_SAMPLES), np.float32)
         for window, (night, stop) in zip(windows, places, strict=True):
             signal = night.ending_at(stop, self.epochs) if isinstance(night, Night) else night[:stop][-self.epochs :]
@@ -53,16 +53,19 @@ class Window:
         return windows
 
     def covering(self, epochs: int) -> list[int]:
-        """Stops of windows that stage every epoch of a night. Those that stage several overlap by half."""
+        """Returns the stops of windows that together stage a whole night.
+
+        Windows that stage several epochs overlap by half.
+        """
         return [*range(self.span, epochs, max(1, self.span // 2)), epochs]
 
     def batches(self, nights: Sequence[Epochs], size: int) -> list[list[Place]]:
-        """The windows that cover the nights, in order. `cut` gives a batch's signal. The last batch may be short."""
+        """Returns batches of the windows that cover the nights, in order. The last batch may be smaller."""
         places = [(night, stop) for night in nights for stop in self.covering(len(night))]
         return [places[start : start + size] for start in range(0, len(places), size)]
 
     def merge(self, nights: Sequence[Epochs], outputs: Iterable[Floats]) -> list[Floats]:
-        """From the model's output for each of `batches` to (epochs, heads, stages) for each night."""
+        """Combines the model's outputs for `batches` into one (epochs, heads, stages) array per night."""
         windows = (window for batch in outputs for window in batch)
         by_night = (np.stack(list(itertools.islice(windows, len(self.covering(len(night)))))) for night in nights)
         if self.labels == "neighbours":
@@ -78,7 +81,10 @@ class Window:
 
 
 def _gather_votes(outputs: Floats) -> Floats:
-    """What the previous epoch, the epoch itself and the next say about it. Zeros stand for a missing neighbour."""
+    """Collects the predictions for each epoch from the previous window, its own window and the next window.
+
+    At the ends of the night, the missing prediction is filled with zeros.
+    """
     padded = np.pad(outputs, ((1, 1), (0, 0), (0, 0), (0, 0)))
     return np.concatenate([padded[:-2, 2], padded[1:-1, 1], padded[2:, 0]], axis=1)
 
@@ -95,11 +101,11 @@ class TrainingWindows:
 
     @property
     def steps_per_pass(self) -> int:
-        """So many batches hold as many labelled epochs as the nights do."""
+        """The number of batches in one pass over the training data."""
         return -(-len(self._stop) // (self._batch_size * self._window.span))
 
     def batch(self, step: int) -> tuple[Floats, Stages]:
-        """Signal as (batch, epochs, samples), and labels as (batch, labelled)."""
+        """Returns the signal as (batch, epochs, samples), and the labels as (batch, labelled)."""
         picks = [self._pick(i) for i in range(step * self._batch_size, (step + 1) * self._batch_size)]
         places = [(self._nights[self._night[i]], int(self._stop[i])) for i in picks]
         return self._window.cut(places), np.stack([self._window.targets(night.stages, stop) for night, stop in places])
