@@ -1,4 +1,4 @@
-"""What the recording adds to the brain's signal, whatever the stage. Each fault comes in some nights only."""
+"""Adds artefacts and amplifier effects that don't depend on the stage. Each artefact occurs in only some nights."""
 
 import numpy as np
 from numpy.random import Generator
@@ -14,7 +14,7 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
     def varying(spread: float, seconds: float) -> Wave:
         return np.interp(t, np.arange(len(state)), state.wander(spread, seconds))
 
-    eeg = eeg * rng.lognormal(0, 0.2)  # skull and electrode
+    eeg = eeg * rng.lognormal(0, 0.2)  # the gain of the skull and the electrode
     if rng.random() < 0.35:
         eeg += rng.lognormal(2.2, 0.6) * varying(0.3, 2000) * _heartbeats(rng, varying(0.04, 10), rate_hz)
     if rng.random() < 0.35:  # sweat and breathing
@@ -24,7 +24,7 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
     if rng.random() < 0.4:  # other equipment
         for hz in rng.uniform(16, 40, rng.integers(1, 3)):
             eeg += rng.lognormal(0.2, 0.8) * varying(0.5, 1500) * np.sin(2 * np.pi * hz * t)
-    if rng.random() < 0.4:  # mains, which aliases where the rate is low
+    if rng.random() < 0.4:  # mains hum, which aliases at low sampling rates
         eeg += rng.lognormal(1, 0.8) * varying(0.5, 1500) * np.sin(2 * np.pi * rng.choice((49.95, 60)) * t)
     if rng.random() < 0.3:  # electrode pops
         pops = (rng.random(len(eeg)) < rng.uniform(2, 20) / 3600 / rate_hz) * rng.normal(0, 120)
@@ -39,7 +39,7 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
 
 
 def _heartbeats(rng: Generator, variation: Wave, rate_hz: int) -> Wave:
-    """A QRS spike and a T wave at each beat."""
+    """Returns an ECG artefact, with a QRS spike and a T wave at each beat."""
     phase = np.cumsum(variation) * rng.uniform(0.8, 1.3) / rate_hz % 1
     qrs, t_wave = np.exp(-0.5 * ((phase - 0.2) / 0.014) ** 2), np.exp(-0.5 * ((phase - 0.48) / 0.05) ** 2)
     return rng.choice((-1, 1)) * (qrs + 0.2 * t_wave)

@@ -27,7 +27,7 @@ _RK_CODES = "01235"
 
 
 def simulate_night(seed: int, subject: int, hours: float, rate_hz: int) -> tuple[Wave, Stages]:
-    """One lead in µV, and its stages."""
+    """Returns one simulated EEG lead in µV, and its stages."""
     rng = np.random.default_rng([seed, subject])
     person = Person.draw(rng)
     stages = simulate_stages(rng, person, round(hours * 3600 / EPOCH_S))
@@ -78,7 +78,10 @@ LAYOUTS = {
 def write_cohort(
     folder: Path, *, subjects: int, hours: float, seed: int, layout: str = "custom", complete: bool = False
 ) -> None:
-    """One night a subject. It overwrites nothing: files that exist are an error, or with `complete` are kept."""
+    """Writes one simulated night per subject.
+
+    Existing files are an error, unless `complete` is set. Then only the nights with a missing file are written.
+    """
     files = LAYOUTS[layout]
     if not (1 <= subjects <= files.most_subjects and 0.05 <= hours <= 96 and seed >= 0):
         remedy = f"Give 1 to {files.most_subjects:,} subjects, 0.05 to 96 hours, and a seed of at least 0."
@@ -99,7 +102,7 @@ def write_cohort(
 
 
 def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int) -> Path:
-    """A `custom` folder that is made once for each setting and each version of the simulator."""
+    """Returns a cached folder of nights in the `custom` layout. It is made once per setting and simulator version."""
     code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{hashlib.sha256(code).hexdigest()[:8]}"
     write_cohort(folder, subjects=subjects, hours=hours, seed=seed, complete=True)

@@ -1,7 +1,7 @@
-"""A night's stages, as bouts that follow one another.
+"""Simulates a night's stages as a sequence of bouts.
 
-Bout lengths and transition shares are those of the Sleep-EDF cassette hypnograms (Kemp et al. 2000): the 39 nights
-of subjects 0 to 19 stand for the young, and the other 114 for the old.
+Bout lengths and transition probabilities come from the Sleep-EDF cassette hypnograms (Kemp et al. 2000). The 39 nights
+of subjects 0 to 19 represent young adults, and the other 114 nights represent old adults.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.random import Generator
 from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, Stages, W
 
-# Young, then old. Rows and columns run W, N1, N2, N3, REM.
+# Transition probabilities for young and then old adults. Rows and columns are in the order W, N1, N2, N3, REM.
 _NEXT_STAGE = np.array(
     [
         [
@@ -41,7 +41,10 @@ _LONGEST_BOUT = 80
 
 
 def simulate_stages(rng: Generator, person: Person, epochs: int) -> Stages:
-    """Wake, then sleep cycles, then wake. Some nights have long spells awake, and some are mostly wake around a nap."""
+    """Returns a hypnogram with wake, then sleep cycles, then wake again.
+
+    Some nights have long periods of wake, and some are mostly wake with a nap.
+    """
     restless = rng.random() < 0.3
     before, after = (int(min(epochs / 5, rng.lognormal(4.5 if restless else 3, 0.7))) for _ in range(2))
     if rng.random() < 0.12:
@@ -56,14 +59,16 @@ def simulate_stages(rng: Generator, person: Person, epochs: int) -> Stages:
 def _cycles(rng: Generator, person: Person, epochs: int) -> list[int]:
     blend = np.array([1 - person.age, person.age])
     next_stage, log_bout = np.tensordot(blend, _NEXT_STAGE, 1), np.tensordot(blend, _LOG_BOUT, 1)
-    # A short recording gets a short cycle, so that it too holds every stage.
+    # A short recording gets a short cycle, so that it can still contain every stage.
     cycle = min(rng.uniform(1.3, 1.9) * _HOUR, 0.9 * epochs)
     stages: list[int] = []
     stage = N1
     while len(stages) < epochs:
-        pull = _propensity(person, len(stages) / cycle)
+        factors = _propensity(person, len(stages) / cycle)
         mean, spread = log_bout[stage]
-        length = rng.lognormal(mean + 0.5 * np.log(pull[stage]) * (stage in (N3, REM)), spread)
+        if stage in (N3, REM):
+            mean += 0.5 * np.log(factors[stage])
+        length = rng.lognormal(mean, spread)
         if stage in (N2, REM):
             length *= 1 - 0.5 * person.fragmentation
         stages += [stage] * int(np.clip(round(length), 1, max(1, min(_LONGEST_BOUT, cycle / 4))))
@@ -73,10 +78,13 @@ def _cycles(rng: Generator, person: Person, epochs: int) -> list[int]:
 
 
 def _propensity(person: Person, cycles: float) -> np.ndarray:
-    """Factors on the night's average: deep sleep comes early in the night and in each cycle, and REM late in each."""
+    """Returns a factor on each stage's average probability, at a time given in sleep cycles.
+
+    Deep sleep is more likely early in the night and early in each cycle. REM is more likely late in each cycle.
+    """
     rem_time = cycles % 1 > max(0.62, 0.8 - 0.05 * cycles)
-    pull = np.ones(len(STAGES))
-    pull[[W, N1]] = 0.8 + person.fragmentation
-    pull[N3] = 0.1 if rem_time else 0.2 + 7 * np.exp(-cycles / 1.5)
-    pull[REM] = 6 if rem_time else 0.05
-    return pull
+    factors = np.ones(len(STAGES))
+    factors[[W, N1]] = 0.8 + person.fragmentation
+    factors[N3] = 0.1 if rem_time else 0.2 + 7 * np.exp(-cycles / 1.5)
+    factors[REM] = 6 if rem_time else 0.05
+    return factors

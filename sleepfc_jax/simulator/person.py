@@ -1,4 +1,4 @@
-"""What differs from one sleeper, and one electrode, to the next."""
+"""The traits that vary between simulated sleepers and between electrode positions."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Person:
     """0 for a central lead, 1 for one on the forehead: more eye movements and slow waves, less alpha."""
     alpha_hz: float
     alpha: float
-    """This and the sizes below are factors on a typical adult's."""
+    """This field, `spindles`, `slow_waves`, `eyes` and `muscle` are amplitudes relative to a typical adult."""
     spindle_hz: float
     spindles: float
     slow_waves: float
@@ -26,7 +26,7 @@ class Person:
     @classmethod
     def draw(cls, rng: Generator) -> "Person":
         age, frontal = rng.random(), rng.beta(0.5, 1)
-        has_alpha = rng.random() > 0.15  # about one person in ten has none, and as many have little
+        has_alpha = rng.random() > 0.15  # about one person in ten has no alpha, and as many have little
         return cls(
             age=age,
             fragmentation=rng.beta(0.8, 2),

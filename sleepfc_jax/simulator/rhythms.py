@@ -1,6 +1,6 @@
-"""The ongoing EEG: a 1/f background with rhythms on top, as noise whose spectrum follows the state.
+"""Simulates the ongoing EEG as noise whose spectrum follows the sleeper's state: a 1/f background plus rhythms.
 
-Levels are for W, N1, N2, N3 and REM, in a typical adult's central lead.
+Each tuple gives the levels for W, N1, N2, N3 and REM, in a typical adult's central lead.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def ongoing_eeg(rng: Generator, person: Person, state: State, rate_hz: int) -> N
     def peak(centre: float, width: float) -> NDArray[np.float64]:
         return np.exp(-0.5 * ((hz - centre) / width) ** 2)
 
-    # Awake, people lie still with their eyes shut, or look about and move. That blocks alpha and tenses muscles.
+    # When awake, people either lie still with closed eyes or are active. Activity blocks alpha and tenses muscles.
     active = state.shares[:, W] / (1 + (state.wander(1.5, 200) * rng.lognormal(0.5, 1)) ** 3)
     alpha = state.mix(_ALPHA, person=0.25) * person.alpha * (1 - 0.75 * active) * state.wander(0.3, 5)
     tone = state.mix(_MUSCLE, person=0.35) * person.muscle * state.wander(0.45, 400) * state.wander(0.15, 8)
@@ -56,15 +56,17 @@ def ongoing_eeg(rng: Generator, person: Person, state: State, rate_hz: int) -> N
     ]
     levels = np.stack([level**2 for level, _ in rhythms], axis=1)
     shapes = np.stack([shape / np.trapezoid(shape, hz) for _, shape in rhythms])
-    # No real spectrum follows a formula. Each person's has gentle hills and dips of its own, in every stage.
+    # Real spectra are irregular, so each person gets smooth random peaks and dips that are the same in every stage.
     colour = np.exp(np.interp(np.sqrt(hz), np.linspace(0, 7, 12), rng.normal(0, 0.3, 12)))
     return _noise(rng, (_background(rng, state, hz) + levels @ shapes) * colour, rate_hz)
 
 
 def _snoring(rng: Generator, person: Person, state: State) -> Series:
-    """Muscle that sleep doesn't quieten: in some people it comes with each breath, for long stretches."""
+    """Returns the level of muscle activity from snoring. In some people it comes with each breath, for long periods."""
     breaths = np.sin(np.pi * np.arange(len(state)) / rng.uniform(3, 5)) ** 2
-    size = rng.lognormal(0.6, 0.6) * (rng.random() < 0.15 + 0.6 * person.fragmentation)
+    size = rng.lognormal(0.6, 0.6)
+    if rng.random() >= 0.15 + 0.6 * person.fragmentation:
+        size = 0.0
     return size * state.mix((0, 0.6, 1, 1.3, 0.4)) * state.wander(0.8, 600) * (0.5 + breaths)
 
 
@@ -73,7 +75,10 @@ def muscle_spectrum(hz: NDArray[np.float64], corner_hz: float) -> NDArray[np.flo
 
 
 def _background(rng: Generator, state: State, hz: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A power law that levels off below a knee, and falls faster among the fast waves. Sleep makes it steeper."""
+    """Returns the background spectrum: a power law that is flat below a knee and falls faster at high frequencies.
+
+    Its slope is steeper in sleep.
+    """
     slope = (state.mix(_BACKGROUND_SLOPE, person=0.05) * rng.lognormal(0, 0.09) * state.wander(0.04, 60))[:, None]
     level = state.mix(_BACKGROUND_AT_10_HZ, person=0.17) * state.wander(0.15, 20) * state.wander(0.15, 1500)
     knee, roll_off = rng.uniform(0.3, 1.7), state.mix(_ROLL_OFF_HZ, person=0.06)[:, None] * rng.lognormal(0, 0.25)
@@ -81,7 +86,7 @@ def _background(rng: Generator, state: State, hz: NDArray[np.float64]) -> NDArra
 
 
 def _noise(rng: Generator, density: NDArray[np.float64], rate_hz: int) -> NDArray[np.float64]:
-    """Noise with one power spectrum (µV²/Hz) a second: frames of 2 s, faded into each other."""
+    """Returns noise that follows one power spectrum (µV²/Hz) per second, by cross-fading frames of 2 s."""
     white = np.fft.rfft(rng.standard_normal((len(density), 2 * rate_hz)))
     frames = np.fft.irfft(white * np.sqrt(density * rate_hz / 2))
     frames *= np.sin(np.pi * (np.arange(2 * rate_hz) + 0.5) / (2 * rate_hz))

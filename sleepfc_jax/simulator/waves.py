@@ -1,4 +1,4 @@
-"""The brief waves that scorers look for, after the AASM manual's descriptions. Sizes are in µV."""
+"""The brief waves that scorers look for, based on the AASM manual's descriptions. Amplitudes are in µV."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,12 +20,12 @@ class Event:
     shape: Callable[[Generator, Person, Wave], Wave]
     seconds: tuple[float, float]
     per_minute: tuple[float, ...]
-    """In W, N1, N2, N3 and REM."""
+    """The rate in W, N1, N2, N3 and REM."""
     clustering: float
 
 
 def _spindle(rng: Generator, person: Person, t: Wave) -> Wave:
-    """11 to 16 Hz for at least half a second, waxing and waning, and slowing a little."""
+    """A burst of 11 to 16 Hz that lasts at least half a second. It grows, fades and slows a little."""
     cycles = rng.normal(person.spindle_hz + 0.2, 0.45) * t - 0.2 * t**2 + rng.random()
     return rng.lognormal(2.75, 0.3) * person.spindles * np.hanning(len(t)) * np.sin(2 * np.pi * cycles)
 
@@ -47,7 +47,7 @@ def _sawtooth_waves(rng: Generator, person: Person, t: Wave) -> Wave:
 
 
 def _eye_movement(rng: Generator, person: Person, t: Wave) -> Wave:
-    """A step within a tenth of a second, which the amplifier lets decay."""
+    """A step that rises within a tenth of a second and then decays, as it does in an AC-coupled amplifier."""
     step = (1 - np.exp(-((t / 0.07) ** 2))) * np.exp(-t / rng.uniform(0.25, 0.6))
     return rng.choice((-1, 1)) * rng.lognormal(3.7, 0.45) * person.eyes * step
 
@@ -63,14 +63,14 @@ def _twitch(rng: Generator, person: Person, t: Wave) -> Wave:
 
 
 def _body_movement(rng: Generator, person: Person, t: Wave) -> Wave:
-    """Swings of the cables, as large as slow waves or larger, with muscle on top."""
+    """A cable movement artefact, at least as large as slow waves, with added muscle activity."""
     knots = rng.standard_normal(int(t[-1] * rng.uniform(1.5, 6)) + 2)
     swings = np.interp(t, np.linspace(0, t[-1], len(knots)), knots) * np.hanning(len(t))
     return rng.lognormal(3.9, 0.8) * swings + 2.5 * _twitch(rng, person, t)
 
 
 def _bump(t: Wave, centre: float, width: float) -> Wave:
-    """A bell, placed in shares of the event's length."""
+    """A Gaussian curve whose centre and width are fractions of the event's length."""
     return np.exp(-0.5 * ((t / t[-1] - centre) / width) ** 2)
 
 
