@@ -75,8 +75,8 @@ def _with_edfio(path: Path, content: _Content) -> None:
     import edfio
 
     signals = [
-        edfio.EdfSignal.from_digital(
-            samples,
+        edfio.EdfSignal(
+            samples * (_RANGE_UV / _RANGE_DIGITAL),
             content.rate_hz,
             label=label,
             physical_dimension="uV",
