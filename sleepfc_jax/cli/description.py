@@ -43,7 +43,7 @@ def _recording(header: Header, codes: str | None) -> dict[str, Any]:
     with contextlib.suppress(InputError):
         eeg = read_recording(header.path)
         lead = eeg.channel
-        warnings += filter(None, [eeg.unit_doubt])
+        warnings += filter(None, [eeg.unit_warning])
     try:
         own_stages = {"stages": stage_names(read_hypnogram(header.path, codes=codes).stages)}
     except NoStagesError:

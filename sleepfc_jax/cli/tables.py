@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sleepfc_jax.console import printable
-from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, additional_metrics, figure_text
+from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, additional_metrics, number_text
 from sleepfc_jax.stages import STAGES
 
 
@@ -27,9 +27,9 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 def print_metrics(metrics: Mapping[str, Any]) -> None:
     headline = f"{metrics['epochs']:,} {'simulated epochs' if metrics['simulated'] else 'epochs'}"
     for label, values in ({headline: metrics} | additional_metrics(metrics)).items():
-        print(f"{label}:", ", ".join(f"{text} {figure_text(values[name])}" for name, text in METRIC_LABELS.items()))
+        print(f"{label}:", ", ".join(f"{text} {number_text(values[name])}" for name, text in METRIC_LABELS.items()))
     rows = {"precision": "precision", "recall": "recall", "F1": "f1"}
-    print_table(["", *STAGES], ([label, *map(figure_text, metrics[name].values())] for label, name in rows.items()))
+    print_table(["", *STAGES], ([label, *map(number_text, metrics[name].values())] for label, name in rows.items()))
     if metrics["simulated"]:
         print(SIMULATED)
     if metrics["warnings"]:

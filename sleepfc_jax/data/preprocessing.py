@@ -50,8 +50,8 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
         epochs = np.clip(epochs, -settings.clip, settings.clip)
 
     warnings = list(recording.warnings)
-    if recording.unit_doubt and settings.scaling == "none":
-        warnings.append(recording.unit_doubt)
+    if recording.unit_warning and settings.scaling == "none":
+        warnings.append(recording.unit_warning)
     if recording.rate_hz < 70:
         warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
     return Prepared(epochs.astype(np.float32, copy=False), flags, warnings)

@@ -13,7 +13,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.channels import choose_lead, find_channel
 from sleepfc_jax.formats.edf import read_signal, record_onsets
 from sleepfc_jax.formats.edf_header import EXPORT_AGAIN, Header, check_duration, read_header
-from sleepfc_jax.formats.units import check_unit, microvolts_per, unit_doubt
+from sleepfc_jax.formats.units import check_unit, microvolts_per, unit_warning
 from sleepfc_jax.stages import EPOCH_S
 
 _RATES_HZ = (30, 50_000)
@@ -30,7 +30,7 @@ class Recording:
     start_time: dt.time | None = None
     simulated: bool = False
     warnings: tuple[str, ...] = ()
-    unit_doubt: str | None = None
+    unit_warning: str | None = None
     """A warning about the unit. It is kept separate because it doesn't apply to a model that scales each night."""
 
     @property
@@ -74,7 +74,7 @@ def read_recording(
         start_time=header.start_time,
         simulated=header.simulated,
         warnings=header.warnings,
-        unit_doubt=next(filter(None, (unit_doubt(unit or s.unit, samples) for s in signals)), None),
+        unit_warning=next(filter(None, (unit_warning(unit or s.unit, samples) for s in signals)), None),
     )
 
 
@@ -100,8 +100,8 @@ def from_array(
     _check_signal(source, len(samples), rate_hz)
     check_duration(source, float(len(samples) / rate_hz))
     finite = np.isfinite(samples)
-    warning = unit_doubt(unit or "uV", samples[finite]) if finite.any() else None
-    return Recording(source, channel, np.where(finite, samples, np.nan), rate_hz, unit_doubt=warning)
+    warning = unit_warning(unit or "uV", samples[finite]) if finite.any() else None
+    return Recording(source, channel, np.where(finite, samples, np.nan), rate_hz, unit_warning=warning)
 
 
 def _check_signal(source: object, samples: int, rate_hz: Fraction) -> None:

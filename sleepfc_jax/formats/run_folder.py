@@ -105,7 +105,7 @@ class RunFolder:
     def results(self) -> list[Path]:
         return [path for path in (self.predictions, self.metrics, self.report, self.model) if path.exists()]
 
-    def occupants(self) -> list[Path]:
+    def existing_files(self) -> list[Path]:
         """Returns the existing files and folders that a run would overwrite."""
         description = [path for path in (self.config, self.splits) if path.exists()]
         return description + self.results() + [fold.path for fold in self.started_folds()]

@@ -24,7 +24,7 @@ def check_unit(unit: str | None) -> None:
         raise InputError("--unit (or data.unit)", f"{unit!r} is not a unit of voltage", "Use V, mV, uV or nV.")
 
 
-def unit_doubt(unit: str, samples_uv: NDArray[np.float32]) -> str | None:
+def unit_warning(unit: str, samples_uv: NDArray[np.float32]) -> str | None:
     """Returns a warning if the samples may not be in microvolts, and None otherwise."""
     remedy = "give the true unit with --unit (or data.unit)"
     if microvolts_per(unit) is None:

@@ -12,7 +12,7 @@ from sleepfc_jax.analysis.metrics import HEADLINE
 from sleepfc_jax.formats.atomic import atomic_path, write_json, write_text
 from sleepfc_jax.formats.csv_file import write_csv
 from sleepfc_jax.report.drawing import INK, STAGE_COLOURS, panels
-from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, figure_text
+from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, number_text
 from sleepfc_jax.stages import STAGES, Stages
 
 
@@ -40,14 +40,14 @@ def summary_table(comparison: Mapping[str, Any]) -> list[list[str]]:
 
     def with_interval(run: Mapping[str, Any], name: str) -> str:
         bounds = run["intervals"][name]
-        return figure_text(run[name]) + (" ({:.3f} to {:.3f})".format(*bounds) if bounds else "")
+        return number_text(run[name]) + (" ({:.3f} to {:.3f})".format(*bounds) if bounds else "")
 
     return [["Run", "Parameters", *METRIC_LABELS.values(), *(f"F1 {stage}" for stage in STAGES)]] + [
         [
             run["name"],
             "not available" if run["parameters"] is None else f"{run['parameters']:,}",
             *(with_interval(run, name) for name in HEADLINE),
-            *map(figure_text, run["f1"].values()),
+            *map(number_text, run["f1"].values()),
         ]
         for run in comparison["runs"]
     ]
@@ -86,7 +86,7 @@ def _markdown(title: str, comparison: Mapping[str, Any]) -> str:
         if test["runs"][0] == first:
             label = test["runs"][1] if test["test"] == "wilcoxon" else "All runs (Friedman)"
             change = "" if test["difference"] is None else f"{test['difference']:+.3f}, "
-            rows.setdefault(label, [label]).append(f"{change}p = {figure_text(test['p'], 4)}")
+            rows.setdefault(label, [label]).append(f"{change}p = {number_text(test['p'], 4)}")
     if rows:
         smallest_p = 2 / 2 ** comparison["folds"]
         parts.append(

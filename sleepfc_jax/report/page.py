@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from sleepfc_jax.formats.atomic import write_text
-from sleepfc_jax.report.wording import figure_text
+from sleepfc_jax.report.wording import number_text
 from sleepfc_jax.stages import STAGES
 from sleepfc_jax.version import __version__
 
@@ -22,7 +22,7 @@ def write_page(path: Path, template: str, **content: object) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": figure_text, "embedded": _embedded, "thousands": "{:,}".format}
+    environment.filters |= {"number": number_text, "embedded": _embedded, "thousands": "{:,}".format}
     write_text(path, environment.get_template(template).render(content, STAGES=STAGES, version=__version__))
 
 

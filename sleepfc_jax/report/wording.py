@@ -8,7 +8,7 @@ METRIC_LABELS = {"accuracy": "Accuracy", "macro_f1": "Macro F1", "kappa": "Kappa
 SIMULATED = "These results are from simulated EEG. They say nothing about accuracy on real nights."
 
 
-def figure_text(value: float | None, digits: int = 3) -> str:
+def number_text(value: float | None, digits: int = 3) -> str:
     return "not available" if value is None else f"{value:.{digits}f}"
 
 
@@ -23,14 +23,14 @@ def time_text(onset_s: float, start: dt.time | None) -> str:
 def statistic_text(name: str, value: float | None) -> str:
     if value is not None and name.endswith(("_share", "_efficiency")):
         return f"{value:.1%}"
-    return f"{value:.1f} min" if value is not None and name.endswith("_min") else figure_text(value, 0)
+    return f"{value:.1f} min" if value is not None and name.endswith("_min") else number_text(value, 0)
 
 
 def night_text(summary: Mapping[str, Any]) -> str:
     """Summarises a night in one line, from its row of `summary.csv`."""
     sleep, efficiency = (statistic_text(name, summary[name]) for name in ("total_sleep_min", "sleep_efficiency"))
     text = f"{summary['epochs']:,} epochs of {summary['channel'] or 'EEG'}, {sleep} of sleep, efficiency {efficiency}"
-    kappa = f", kappa {figure_text(summary['kappa'])}" if "kappa" in summary else ""
+    kappa = f", kappa {number_text(summary['kappa'])}" if "kappa" in summary else ""
     return text + kappa + (" (simulated)" if summary["simulated"] else "")
 
 

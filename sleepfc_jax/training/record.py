@@ -41,7 +41,7 @@ def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str,
     """Returns the record of the run to resume, or None if the workdir is free. Refuses a different run's folder."""
     if run.path.exists() and not run.path.is_dir():
         raise InputError(run.path, "it is a file", "Give a folder as --workdir.")
-    occupants = run.occupants()
+    occupants = run.existing_files()
     if not run.config.exists():
         if occupants:
             raise InputError(run.path, f"it holds {occupants[0].name} but no config.json", "Use another --workdir.")

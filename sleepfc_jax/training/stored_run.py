@@ -10,7 +10,7 @@ from sleepfc_jax.config.fields import restore
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.predictions import PREDICTION_COLUMNS, prediction_rows, read_predictions
 from sleepfc_jax.formats.run_folder import RunFolder, read_json
-from sleepfc_jax.report.wording import figure_text
+from sleepfc_jax.report.wording import number_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +63,7 @@ class Run:
         config = self.config
         if RunFolder(self.path).metrics.is_file():
             metrics = self.metrics
-            state = f"kappa {figure_text(metrics['kappa'])}{' (simulated)' if metrics['simulated'] else ''}"
+            state = f"kappa {number_text(metrics['kappa'])}{' (simulated)' if metrics['simulated'] else ''}"
             if metrics["warnings"]:
                 state += f", warnings: {len(metrics['warnings'])}"
         else:
