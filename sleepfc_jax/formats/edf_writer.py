@@ -76,7 +76,7 @@ def _with_edfio(path: Path, content: _Content) -> None:
 
     signals = [
         edfio.EdfSignal(
-            samples * (_RANGE_UV / _RANGE_DIGITAL),
+            samples.astype(np.float64) * (_RANGE_UV / _RANGE_DIGITAL),
             content.rate_hz,
             label=label,
             physical_dimension="uV",
