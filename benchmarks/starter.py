@@ -7,7 +7,7 @@ from measuring import UCD, argument_parser, print_figures
 from scipy.signal import resample_poly
 
 from sleepfc_jax import STAGES, load_model
-from sleepfc_jax.formats.recording import read_recording
+from sleepfc_jax.formats.edf_recording import read_recording
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from sleepfc_jax.config.fields import flatten, restore
 from sleepfc_jax.console import reporting
 from sleepfc_jax.errors import InputError, TrainingError, require_path
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram as read_file
 from sleepfc_jax.formats.hypnograms.reader import read_sequence
 from sleepfc_jax.formats.run_folder import RunFolder
@@ -157,7 +158,9 @@ def load_run(workdir: PathLike) -> Run:
     return Run(folder.path.resolve())
 
 
-def read_hypnogram(path: PathLike, *, codes: str | None = None) -> list[str]:
+def read_hypnogram(
+    path: PathLike, *, codes: str | None = None, epoch_seconds: float | None = None, stage_column: str | None = None
+) -> list[str]:
     """Reads a scorer's stages from a file in any of the formats in `docs/data.md`.
 
     To compare a hypnogram with a recording, pass its path to `Model.score`, which aligns the two by their times.
@@ -165,6 +168,8 @@ def read_hypnogram(path: PathLike, *, codes: str | None = None) -> list[str]:
     Args:
         path: The hypnogram file.
         codes: What its numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
+        epoch_seconds: The length of its epochs, if it is not 30 s.
+        stage_column: The column or the rater to read, if it has several.
 
     Returns:
         One stage for each 30 s epoch: "W", "N1", "N2", "N3", "REM", or "?" if the epoch is unscored. The list starts
@@ -173,7 +178,8 @@ def read_hypnogram(path: PathLike, *, codes: str | None = None) -> list[str]:
     Example:
         >>> stages = sleepfc_jax.read_hypnogram("nights/a.txt")
     """
-    return stage_names(_with_warnings(read_file(require_path("path", path), codes=codes)).stages)
+    options = HypnogramOptions(codes, epoch_seconds, stage_column)
+    return stage_names(_with_warnings(read_file(require_path("path", path), options)).stages)
 
 
 def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -> dict[str, float | None]:
@@ -192,7 +198,7 @@ def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -
     """
     from sleepfc_jax.analysis.sleep_statistics import sleep_statistics as compute
 
-    return compute(_with_warnings(read_sequence("stages", stages, codes)).stages)
+    return compute(_with_warnings(read_sequence("stages", stages, HypnogramOptions(codes))).stages)
 
 
 def _checked(config: ConfigDict | PathLike) -> ConfigDict:
@@ -215,6 +221,6 @@ def _fold_numbers(folds: Iterable[int] | None) -> Sequence[int] | None:
 
 
 def _with_warnings(hypnogram: Hypnogram) -> Hypnogram:
-    for warning in hypnogram.all_warnings:
+    for warning in hypnogram.warnings_without_recording:
         log.warning("%s: %s", hypnogram.path, warning)
     return hypnogram

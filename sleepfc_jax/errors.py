@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -56,6 +57,20 @@ def require_file(path: Path) -> None:
         raise InputError(path, "it is a folder", "Name one file in it.")
     if not path.is_file():
         raise InputError(path, "there is no such file", "Check the path.")
+
+
+@contextmanager
+def explaining_memory(source: object) -> Iterator[None]:
+    """Turns a lack of memory into one message."""
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError) as error:
+        # Mapping a file and starting a thread also need memory, and each has its own way to say so.
+        lacks_memory = getattr(error, "errno", None) == errno.ENOMEM or "can't start new thread" in str(error)
+        if not (isinstance(error, MemoryError) or lacks_memory):
+            raise
+        remedy = "Close other programs or ask for more memory, or split long recordings into shorter files."
+        raise InputError(source, "there was not enough memory for it", remedy) from error
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:

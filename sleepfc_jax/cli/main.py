@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from sleepfc_jax.cli import compare, download, evaluate, export, fit, inspect, score, simulate, study, train
 from sleepfc_jax.cli.options import split_overrides
-from sleepfc_jax.errors import InputError, SavedInterrupt, TrainingError, describe
+from sleepfc_jax.errors import InputError, SavedInterrupt, TrainingError, describe, explaining_memory
 from sleepfc_jax.version import __version__
 
 _COMMANDS = (score, train, fit, evaluate, export, inspect, simulate, download, compare, study)
@@ -49,7 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's characters
     with reporting():
         try:
-            return int(args.run(args))
+            with explaining_memory("this command"):
+                return int(args.run(args))
         except BrokenPipeError:  # a program such as `head` has stopped reading the output
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

@@ -34,9 +34,13 @@ def training_overrides(args: argparse.Namespace) -> dict[str, str]:
     return dict(args.overrides) | {name: str(value) for name, value in flags.items() if value}
 
 
-def add_codes(parser: argparse.ArgumentParser) -> None:
-    about = "what a hypnogram's numbers mean: aasm (4 is REM), rk (4 is N3, 5 is REM), or 0=W,1=N1,..."
-    parser.add_argument("--codes", metavar="S", help=about)
+def add_hypnogram_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how to read a hypnogram").add_argument
+    add("--codes", metavar="S", help="what its numbers mean: aasm (4 is REM), rk (4 is N3, 5 is REM), or 0=W,1=N1,...")
+    add("--epoch-seconds", metavar="N", type=float, help="the length of its epochs, if it is not 30 s")
+    add("--stage-column", metavar="NAME", help="the column that holds its stages, by heading or number; or the rater")
+    add("--time-zone", metavar="ZONE", help="the zone of the recording's clock, such as Europe/Berlin or +01:00")
+    add("--hypnogram-shift", metavar="S", type=float, help="seconds to add to its times; 0 confirms them as they are")
 
 
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:

@@ -5,8 +5,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from sleepfc_jax.cli.options import add_codes
-from sleepfc_jax.errors import InputError, describe
+from sleepfc_jax.cli.options import add_hypnogram_options
+from sleepfc_jax.errors import InputError, describe, explaining_memory
 from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--unit", metavar="U", help="the signal's unit (V, mV, uV or nV), if the unit in the file is missing or wrong")
     add("--hypnogram", metavar="F", type=Path, help="a scorer's hypnogram to compare with (one recording only)")
-    add_codes(parser)
+    add_hypnogram_options(parser)
     add(
         "--lights-off",
         metavar="T",
@@ -50,7 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.console import printable
-    from sleepfc_jax.data.sources import recordings_among
+    from sleepfc_jax.data.files import recordings_among
+    from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
     from sleepfc_jax.formats.night_outputs import OutputFolder
     from sleepfc_jax.progress import track
     from sleepfc_jax.report.night_files import summary_row, write_night, write_summary
@@ -65,15 +66,16 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(args.hypnogram, cause, "Score them one at a time, or use `sleepfc evaluate`.")
     model = load_model(*args.model)
     out = OutputFolder(args.out, formats, filter(None, [*recordings, *args.model, args.hypnogram]))
-    options = {
-        name: getattr(args, name) for name in ("channel", "unit", "hypnogram", "codes", "lights_off", "lights_on")
-    }
+    options = {name: getattr(args, name) for name in ("channel", "unit", "hypnogram", "lights_off", "lights_on")}
+    options |= vars(HypnogramOptions.of(args))
 
     rows: list[dict[str, Any]] = []
     lines = []
     for path, name in track(zip(recordings, out.names(recordings), strict=True), "Scoring nights", len(recordings)):
         try:
-            night = model.score(path, **options)
+            with explaining_memory(path):
+                night = model.score(path, **options)
+                write_night(night, out.files(name))
         except (InputError, OSError) as error:
             if len(recordings) == 1:
                 raise
@@ -82,9 +84,9 @@ def run(args: argparse.Namespace) -> int:
             continue
         for warning in night.warnings:
             log.warning("%s: %s", path, warning)
-        write_night(night, out.files(name))
         rows.append({"recording": str(path), "output": name} | summary_row(night))
         lines.append(f"{name}: {night_text(rows[-1])}")
+        del night  # it holds the whole signal, and the next night may need that memory
 
     write_summary(out.summary(), rows)
     print(*map(printable, lines), f"Scored {len(lines)} of {len(rows)} into {args.out}", sep="\n")
@@ -93,13 +95,10 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_flags(args: argparse.Namespace) -> None:
     """Checks the flags before scoring starts, so that the same error is not repeated for every file."""
-    from sleepfc_jax.formats.hypnograms.names import parse_codes
     from sleepfc_jax.formats.units import check_unit
     from sleepfc_jax.scoring.lights import parse_moment
 
     check_unit(args.unit)
-    if args.codes:
-        parse_codes(args.codes)
     for flag, moment in (("--lights-off", args.lights_off), ("--lights-on", args.lights_on)):
         if moment is not None:
             parse_moment(flag, moment)

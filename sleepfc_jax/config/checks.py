@@ -12,7 +12,7 @@ from sleepfc_jax.catalog import find_model
 from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.hypnograms.names import parse_codes
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.units import check_unit
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -32,6 +32,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 }
 # The minimum and maximum of each numeric field. The first pattern that matches the field's name applies.
 _RANGES = {
+    r"data\.hypnogram_shift": (-np.inf, np.inf),
     r"cv\.folds": (2, np.inf),
     r".*seed": (0, 2**31 - 1),
     r".*dropout|train\.average": (0, 0.9999),
@@ -81,8 +82,7 @@ def check_config(config: ConfigDict) -> None:
         )
     if config.train.mu and not _is_table(config.train.mu):
         raise InputError("train.mu", "it is not a 5 × 5 table", "Give five rows of five numbers, none negative.")
-    if config.data.codes:
-        parse_codes(config.data.codes)
+    HypnogramOptions.of(config.data)
     check_unit(config.data.unit)
 
 

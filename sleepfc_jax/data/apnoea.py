@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from sleepfc_jax.data.sources import Source, natural_order
+from sleepfc_jax.data.files import natural_order
+from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.names import label_key
 from sleepfc_jax.formats.hypnograms.times import parse_number

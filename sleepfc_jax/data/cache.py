@@ -12,9 +12,11 @@ import numpy as np
 from sleepfc_jax.data.night import SAMPLE, Night, kept_epochs
 from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
 from sleepfc_jax.data.quality import flag_epochs
-from sleepfc_jax.data.sources import Source, open_recording, read_labels
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.data.sources import Source, read_labels
+from sleepfc_jax.errors import InputError, explaining_memory
 from sleepfc_jax.formats.atomic import atomic_path, write_json
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.formats.recording_files import open_recording
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
@@ -23,16 +25,17 @@ from sleepfc_jax.version import __version__
 class Cache:
     folder: Path
     preprocessing: Preprocessing
+    options: HypnogramOptions
     channel: str = ""
     unit: str = ""
-    codes: str = ""
     wake_margin: int | None = None
     drop_last: int = 0
 
     def night(self, source: Source) -> Night:
         """Returns the trimmed night, and prepares it first if it is not in the cache."""
         signal_file = self.folder / f"{self._key(source)}.f32"
-        entry = _read_entry(signal_file) or self._prepare(source, signal_file)
+        with explaining_memory(source.recording):
+            entry = _read_entry(signal_file) or self._prepare(source, signal_file)
         stages = stage_codes(entry["stages"].split())
         kept = self._kept(source, stages)
         return Night(
@@ -45,6 +48,7 @@ class Cache:
             signal_file,
             first=kept.start,
             lead_in=0 if self.preprocessing.legacy_trimming else kept.start,
+            hypnogram_shift=source.options(self.options).hypnogram_shift,
             model_labelled=entry["model_labelled"],
             warnings=tuple(entry["warnings"]),
         )
@@ -58,15 +62,15 @@ class Cache:
 
     def _key(self, source: Source) -> str:
         # The status change time (ctime) reveals an edit even if the modification time was restored.
-        stats = [(path.resolve(), path.stat()) for path in (source.recording, *source.hypnograms)]
+        stats = [(path.resolve(), path.stat()) for path in source.files]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
-        reading = source.channel or self.channel, self.unit, self.codes
+        reading = source.channel or self.channel, self.unit, source.options(self.options), source.is_listed
         settings = __version__, reading, self.preprocessing, self.wake_margin, self.drop_last
         return hashlib.sha256(ascii((files, settings)).encode()).hexdigest()[:32]
 
     def _prepare(self, source: Source, signal_file: Path) -> dict[str, Any]:
         recording = open_recording(source.recording, channel=source.channel or self.channel, unit=self.unit)
-        stages, label_warnings, model_labelled = read_labels(source, recording, self.codes)
+        stages, label_warnings, model_labelled = read_labels(source, recording, self.options)
         stages[flag_epochs(recording) == "gap"] = UNSCORED
         kept = self._kept(source, stages)
         measured_on = slice(None) if self.preprocessing.legacy_trimming else kept

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.data.apnoea import choose_by_ahi
 from sleepfc_jax.data.cache import Cache
+from sleepfc_jax.data.files import natural_order
 from sleepfc_jax.data.flaws import find_flaws
 from sleepfc_jax.data.layouts import find_sources
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.data.preprocessing import Preprocessing
-from sleepfc_jax.data.sources import natural_order
 from sleepfc_jax.errors import listing
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.parallel import in_parallel
 from sleepfc_jax.simulator.cohort import cached_cohort
 from sleepfc_jax.stages import STAGES, count_stages
@@ -90,22 +91,26 @@ def cache_folder(data: ConfigDict) -> Path:
 
 
 def load_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
-    """Loads the dataset that a config's `data` section describes."""
-    location = data.dir
-    if not location and data.simulated.subjects:
-        location = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))
-    sources = find_sources(data.layout, location, data.subject_pattern)
-    if data.ahi.table:
-        sources = choose_by_ahi(sources, **data.ahi)
-    reading = {name: data[name] for name in ("channel", "unit", "codes", "wake_margin", "drop_last")}
-    cache = Cache(cache_folder(data) / "nights", preprocessing, **reading)
-    nights = in_parallel(cache.night, sources, "Preparing nights")
-    dataset = Dataset(data.dir or "the simulated cohort", nights, find_flaws(sources, nights))
+    """Reads the dataset of a config's `data` section, and logs its warnings and its lead."""
+    dataset = read_dataset(data, preprocessing)
     for warning in dataset.warnings:
         log.warning("%s", warning)
     if dataset.leads:
         log.info("Lead: %s%s", listing(dataset.leads), "" if data.channel else " (set data.channel to use another)")
     return dataset
+
+
+def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
+    location = data.dir
+    if not location and data.simulated.subjects:
+        location = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))
+    sources, left_out = find_sources(data.layout, location, data.subject_pattern, data.hypnogram_dir)
+    if data.ahi.table:
+        sources = choose_by_ahi(sources, **data.ahi)
+    reading = {name: data[name] for name in ("channel", "unit", "wake_margin", "drop_last")}
+    cache = Cache(cache_folder(data) / "nights", preprocessing, HypnogramOptions.of(data), **reading)
+    nights = in_parallel(cache.night, sources, "Preparing nights")
+    return Dataset(data.dir or "the simulated cohort", nights, find_flaws(sources, nights) + left_out)
 
 
 def _hash(content: object) -> str:

@@ -34,7 +34,7 @@ def _model_labels(nights: Sequence[Night]) -> list[str]:
     if not (names := [night.name for night in nights if night.model_labelled]):
         return []
     return [
-        f"{len(names)} of {len(nights)} nights are model-labelled ({listing(names, 3)}): `sleepfc score` wrote their "
+        f"{len(names)} of {len(nights)} nights are model-labelled ({listing(names, 3)}): a model wrote their "
         "hypnograms. Unless a scorer has corrected them, the results show agreement with a model, not with a scorer"
     ]
 
@@ -44,6 +44,7 @@ def _shared_hypnograms(sources: Sequence[Source]) -> list[str]:
     return [
         f"{source.name} has been given the hypnogram of {owners[path].name}"
         for source in sources
+        if source.is_listed and source.hypnogram_shift is None
         for path in source.hypnograms
         if owners.setdefault(path, source).recording != source.recording
     ]

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from sleepfc_jax.data.custom import custom_sources
-from sleepfc_jax.data.sources import Source, files_under, natural_order, no_hypnogram
+from sleepfc_jax.data.files import files_under, natural_order
+from sleepfc_jax.data.sources import Source, no_hypnogram
 from sleepfc_jax.errors import InputError
 
 SLEEP_EDF_FILE = r"SC4(?P<subject>\d\d)\d\w(?:(?P<signal>0-PSG)|\w-Hypnogram)\.edf"
@@ -17,12 +18,12 @@ SLEEP_EDF_SUBJECTS = {"sleep_edf_20": 20, "sleep_edf_78": 100}
 
 @dataclass(frozen=True)
 class Layout:
-    find: Callable[[Path], list[Source]]
+    find: Callable[[list[Path]], list[Source]] | None
+    """Picks the nights from a list of files. A lab's own folder needs more than that, and has `custom_sources`."""
     how_to_get: str
 
 
-def _sleep_edf(folder: Path, *, subjects: int) -> list[Source]:
-    files = files_under(folder)
+def _sleep_edf(files: list[Path], *, subjects: int) -> list[Source]:
     found = [(match, path) for path in files if (match := re.fullmatch(SLEEP_EDF_FILE, path.name))]
     sources = []
     for match, path in found:
@@ -37,19 +38,20 @@ def _sleep_edf(folder: Path, *, subjects: int) -> list[Source]:
     return sources or [Source(path.stem, path.name[:5], path, ()) for path in prepared]
 
 
-def _isruc(folder: Path) -> list[Source]:
-    sources = []
-    for path in files_under(folder):
+def _isruc(files: list[Path]) -> list[Source]:
+    sources, by_name = [], {path.name: path for path in files}
+    for path in files:
         if re.fullmatch(r"\d+\.(rec|edf)", path.name, re.IGNORECASE):
-            first_scorer = [path.with_name(f"{path.stem}_1{suffix}") for suffix in (".txt", ".xlsx")]
-            if not (found := [hypnogram for hypnogram in first_scorer if hypnogram.is_file()]):
-                raise no_hypnogram(path, first_scorer[0].name)
+            first_scorer = [f"{path.stem}_1{suffix}" for suffix in (".txt", ".xlsx")]
+            beside = filter(Path.is_file, map(path.with_name, first_scorer))
+            if not (found := [*beside, *(by_name[name] for name in first_scorer if name in by_name)]):
+                raise no_hypnogram(path, first_scorer[0])
             sources.append(Source(path.stem, path.stem, path, (found[0],)))
     return sources
 
 
-def _shhs(folder: Path) -> list[Source]:
-    files = {path.name.lower(): path for path in files_under(folder)}
+def _shhs(paths: list[Path]) -> list[Source]:
+    files = {path.name.lower(): path for path in paths}
     sources = []
     for name, path in files.items():
         if match := re.fullmatch(r"(shhs[12]-(\d+))\.edf", name):
@@ -66,7 +68,7 @@ _SLEEP_EDF = (
 )
 LAYOUTS = {
     "custom": Layout(
-        custom_sources,
+        None,
         "Put NAME.edf files in a folder, each with its hypnogram NAME.txt (or .csv, .xml, ...) beside it, "
         "or list them in a CSV with the columns recording,hypnogram,subject",
     ),
@@ -85,7 +87,10 @@ LAYOUTS = {
 }
 
 
-def find_sources(layout: str, location: str, subject_pattern: str = "") -> list[Source]:
+def find_sources(
+    layout: str, location: str, subject_pattern: str = "", hypnogram_dir: str = ""
+) -> tuple[list[Source], list[str]]:
+    """Returns the dataset's nights, and warnings about files that were left out."""
     if layout not in LAYOUTS:
         raise InputError("data.layout", f"{layout!r} is not known", f"Choose from {', '.join(LAYOUTS)}.")
     remedy = f"{LAYOUTS[layout].how_to_get}; then name it with --config.data.dir."
@@ -94,20 +99,30 @@ def find_sources(layout: str, location: str, subject_pattern: str = "") -> list[
         raise InputError("data.dir", "no dataset was named", remedy)
     if not path.exists():
         raise InputError(path, "there is no such folder", remedy)
-    sources = sorted(LAYOUTS[layout].find(path), key=lambda source: natural_order(source.name))
+    hypnograms = Path(hypnogram_dir).expanduser() if hypnogram_dir else None
+    if hypnograms and not hypnograms.is_dir():
+        raise InputError(hypnograms, "there is no such folder", "Check data.hypnogram_dir.")
+    warnings: list[str] = []
+    if find := LAYOUTS[layout].find:
+        # The hypnograms' folder may be inside the dataset's, so each file is listed only once.
+        files = {file.resolve(): file for folder in filter(None, (path, hypnograms)) for file in files_under(folder)}
+        sources = find(list(files.values()))
+    else:
+        sources, warnings = custom_sources(path, hypnograms)
+    sources.sort(key=lambda source: natural_order(source.name))
     if not sources:
-        raise InputError(path, f"it holds no recordings in the {layout} layout", remedy)
+        raise InputError(path, "; ".join([f"it holds no recordings in the {layout} layout", *warnings]), remedy)
 
     seen: dict[str, Source] = {}
     for source in sources:
         if (other := seen.setdefault(source.name, source)) is not source:
             cause = f"it has the same name as {other.recording}"
             raise InputError(source.recording, cause, "Keep only one of them in the dataset.")
-    if subject_pattern and any(source.subject != source.name for source in sources):
+    if subject_pattern and any(source.subject != source.name and (find or source.is_listed) for source in sources):
         raise InputError(
             path, "this dataset says itself which subject each night belongs to", "Leave out data.subject_pattern."
         )
-    return [_regroup(source, subject_pattern) for source in sources] if subject_pattern else sources
+    return [_regroup(source, subject_pattern) for source in sources] if subject_pattern else sources, warnings
 
 
 def _regroup(source: Source, pattern: str) -> Source:

@@ -28,6 +28,8 @@ class Night:
     """The epoch of the recording at which the kept part starts."""
     lead_in: int = 0
     """How many epochs before the kept part may serve as context."""
+    hypnogram_shift: float | None = None
+    """The shift that the user has given to its hypnogram, in seconds."""
     model_labelled: bool = False
     warnings: tuple[str, ...] = ()
 

@@ -1,7 +1,7 @@
 """Turns a recording into the epochs that a model receives. Training and scoring share this code."""
 
+import math
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,10 +10,12 @@ from scipy import signal as dsp
 from scipy.ndimage import median_filter
 
 from sleepfc_jax.data.quality import UNUSABLE, flag_epochs
+from sleepfc_jax.data.resampling import resample
 from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.stages import EPOCH_SAMPLES, RATE_HZ
+from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, RATE_HZ
 
 _NOTCH_WIDTH_HZ = 1.5
+_BLOCK_EPOCHS = 1440
 
 
 @dataclass(frozen=True)
@@ -42,34 +44,25 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
     flags = flag_epochs(recording)
     usable = np.zeros(len(flags), bool)
     usable[kept] = ~np.isin(flags[kept], UNUSABLE)
-    epochs = _filter(resample(recording).reshape(-1, EPOCH_SAMPLES), settings, usable)
+    # Each step works in place, so that a recording of many days needs only one copy in memory.
+    epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
+    _filter(epochs, settings, usable)
     if settings.scaling != "none" and usable.any():
-        centre, spread = _centre_and_spread(epochs[usable], settings.scaling)
-        epochs = (epochs - centre) / (spread or 1)
+        centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
+        epochs -= centre
+        epochs /= spread or 1
     if settings.clip:
-        epochs = np.clip(epochs, -settings.clip, settings.clip)
+        epochs.clip(-settings.clip, settings.clip, out=epochs)
 
     warnings = list(recording.warnings)
     if recording.unit_warning and settings.scaling == "none":
         warnings.append(recording.unit_warning)
     if recording.rate_hz < 70:
         warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
-    return Prepared(epochs.astype(np.float32, copy=False), flags, warnings)
+    return Prepared(epochs, flags, warnings)
 
 
-def resample(recording: Recording) -> NDArray[np.float32]:
-    """Returns the complete epochs, resampled to 100 Hz with an anti-aliasing filter."""
-    samples, length = recording.samples, recording.epochs * EPOCH_SAMPLES
-    if (missing := np.isnan(samples)).any():
-        # Filling a gap with the median keeps the filters from ringing at its edges.
-        samples = np.where(missing, 0 if missing.all() else np.median(samples[~missing]), samples)
-    ratio = Fraction(RATE_HZ / recording.rate_hz).limit_denominator(100_000)
-    if ratio != 1:
-        samples = dsp.resample_poly(samples, ratio.numerator, ratio.denominator, padtype="mean")
-    return np.pad(samples[:length], (0, max(0, length - len(samples))), mode="edge")
-
-
-def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> NDArray[np.float32]:
+def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> None:
     """Applies the Butterworth and notch filters, forwards and backwards so that there is no phase shift."""
     cutoffs = {"highpass": settings.highpass_hz, "lowpass": settings.lowpass_hz}
     sections = [
@@ -79,8 +72,16 @@ def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArra
         lines = _interference(epochs[np.flatnonzero(usable)[:: 1 + usable.sum() // 100]])
         sections += [np.concatenate(dsp.iirnotch(hz, hz / _NOTCH_WIDTH_HZ, RATE_HZ)) for hz in lines]
     if not sections:
-        return epochs
-    return dsp.sosfiltfilt(np.vstack(sections), epochs.ravel()).astype(np.float32).reshape(epochs.shape)
+        return
+    # Each block is filtered with a margin, in which the filters settle. A low cut-off takes longer to do so.
+    margin = math.ceil(max(120, 20 / min(filter(None, cutoffs.values()), default=1)) / EPOCH_S)
+    before = epochs[:0]
+    for start in range(0, len(epochs), _BLOCK_EPOCHS):
+        block = epochs[start : start + _BLOCK_EPOCHS]
+        padded = np.concatenate([before, epochs[start : start + _BLOCK_EPOCHS + margin]])
+        filtered = dsp.sosfiltfilt(np.vstack(sections), padded.ravel()).reshape(padded.shape)[len(before) :]
+        before = block[-margin:].copy()
+        block[:] = filtered[: len(block)]
 
 
 def _interference(epochs: NDArray[np.float32]) -> NDArray[np.float64]:
@@ -95,8 +96,10 @@ def _interference(epochs: NDArray[np.float32]) -> NDArray[np.float64]:
     return hz[peaks][(hz[peaks] >= 17) & (hz[peaks] <= 45)]
 
 
-def _centre_and_spread(epochs: NDArray[np.float32], scaling: str) -> tuple[float, float]:
+def _centre_and_spread(epochs: NDArray[np.float32], usable: NDArray[np.bool_], scaling: str) -> tuple[float, float]:
     if scaling == "standard":
-        return float(epochs.mean(dtype=np.float64)), float(epochs.std(dtype=np.float64))
-    low, median, high = np.percentile(epochs[:, ::7], [25, 50, 75])  # a seventh of the samples is plenty
+        means = epochs.mean(1, dtype=np.float64)[usable]
+        variances = [epochs[i : i + _BLOCK_EPOCHS].var(1, np.float64) for i in range(0, len(epochs), _BLOCK_EPOCHS)]
+        return float(means.mean()), math.sqrt(np.concatenate(variances)[usable].mean() + means.var())
+    low, median, high = np.percentile(epochs[usable, ::7], [25, 50, 75])  # a seventh of the samples is plenty
     return float(median), float(high - low)

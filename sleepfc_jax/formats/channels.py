@@ -1,4 +1,4 @@
-"""Finds the channels of a recording that make up a lead."""
+"""Finds which of a recording's channels make up a lead."""
 
 import re
 from collections.abc import Sequence
@@ -8,9 +8,13 @@ from sleepfc_jax.errors import InputError, listing
 
 _SCALP = r"(?:FP|AF|FT|FC|TP|CP|PO|F|C|T|P|O)(?:Z|10|[1-9])"
 _LEAD = re.compile(rf"({_SCALP}|[AM][12])({_SCALP}|[AM]1[AM]2|[AM][12]|AVG|AV|C?LE)?")
-_NOT_EEG = re.compile(r"E[CKOM]G|CHIN|LEG|\b(?:[LR]OC|E[12])(?:\b|[AM]\d)", re.IGNORECASE)
+_PREFIX = re.compile(r"EEG\d*|POL|PSG|CH\d*|\d+")
+_NOT_EEG = re.compile(r"E[CKOM]G|CHIN|LEG|IMP|QUAL|OFF|SAT|FLOW|PRESS|\b(?:[LR]OC|E[12])(?:\b|[AM]\d)", re.IGNORECASE)
+_SOCKET = re.compile(r"(?:EEG|\d+-)?\W*[A-H]\d\d?(?:-REF)?", re.IGNORECASE)
+_ONLY_A_SOCKET = re.compile(r"(?:EEG|\d+-)?\W*(?:[BD]\d\d?|A(?:[3-9]|\d\d)|C(?:[7-9]|\d\d))(?:-REF)?", re.IGNORECASE)
+"""Names such as B4, which a cap's socket may have but no 10-20 electrode does."""
 _REGIONS = ("C4", "C3", "CZ", "F4", "F3", "FZ", "FPZ")
-"""In order of preference: central leads show spindles best, and frontal ones slow waves."""
+"""In order of preference: central leads show spindles best, and frontal leads show slow waves best."""
 
 
 class Lead(NamedTuple):
@@ -19,18 +23,48 @@ class Lead(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The index of a channel, and of a second one to subtract from it if the lead has to be derived."""
+    """A channel, and a second one to subtract from it if the lead has to be derived."""
 
     channel: int
     minus: int | None = None
 
 
+def pick_lead(
+    source: object, labels: Sequence[str], usable: Sequence[str], channel: str | None, prefer: str | None
+) -> tuple[list[int], list[str]]:
+    """Returns the lead's one or two channels, and a warning if it was a guess.
+
+    `usable` is `labels` with the broken channels renamed. Those are read only if `channel` asks for them.
+    """
+    if channel:
+        return [i for i in find_channel(source, labels, channel) if i is not None], []
+    name, warnings = choose_lead(source, usable, prefer), []
+    candidates = list(filter(_is_eeg, usable))
+    if name != prefer and parse_lead(name) is None and len(candidates) > 1:
+        warnings.append(
+            f"the lead {name!r} is a guess, because the names {listing(list(map(repr, candidates)))} do not say which "
+            "is a central or frontal lead; choose one with --channel (or data.channel)"
+        )
+    return [i for i in find_channel(source, usable, name) if i is not None], warnings
+
+
 def parse_lead(label: str) -> Lead | None:
-    """Reads `EEG C4-M1`, `C4:A1` and `c4a1` as one lead. Ear and mastoid references count as the same."""
-    letters = re.sub(r"EEG|REF|[^A-Z0-9]", "", label.upper())
-    if not (match := _LEAD.fullmatch(letters)):
-        return None
-    electrode, reference = (re.sub(r"A(?=\d)", "M", name or "") for name in match.groups())
+    """Reads `EEG C4-M1`, `C4:A1` and `c4a1` as one lead. Ear and mastoid references count as the same.
+
+    Whatever follows the electrode, as in `C4-LER` or `C4-M1 filtered`, counts as part of its reference.
+    """
+    if match := _LEAD.fullmatch(re.sub(r"EEG|REF|[^A-Z0-9]", "", label.upper())):
+        parts = match[1], match[2] or ""
+    else:
+        words = re.findall(r"[A-Z0-9]+", label.upper())
+        while words and _PREFIX.fullmatch(words[0]):
+            words.pop(0)
+        if not words or _NOT_EEG.search(label) or not (match := _LEAD.fullmatch(words[0])):
+            return None
+        parts = match[1], "".join([match[2] or "", *words[1:]])
+        if parts[0] in ("O2", "PO2") and not ("EEG" in label.upper() or _LEAD.match(parts[1])):
+            return None  # more likely oxygen
+    electrode, reference = (re.sub(r"A(?=\d)", "M", name) for name in parts)
     return Lead(electrode, reference or None)
 
 
@@ -39,44 +73,66 @@ def same_lead(first: str, second: str) -> bool:
 
 
 def find_channel(source: object, labels: Sequence[str], wanted: str) -> Choice:
-    """Finds a lead by exact name, then by any other spelling, then as the difference of two channels.
-
-    `#2` means the second channel.
-    """
+    """Tries the exact name, any spelling, a derivation, and then the electrode alone. `#2` is the second channel."""
     if (number := re.fullmatch(r"#(\d{1,4})", wanted)) and 1 <= int(number[1]) <= len(labels):
         return Choice(int(number[1]) - 1)
+    named, lead = _without_sockets(labels), parse_lead(wanted)
+    places = {_plain(label): i for i, label in enumerate(labels)}
+    first, _, second = _plain(wanted).partition("-")
     for matches in (
         [Choice(i) for i, label in enumerate(labels) if label == wanted],
-        [Choice(i) for i, label in enumerate(labels) if same_lead(label, wanted)],
-        _derivations(labels, parse_lead(wanted)),
+        [Choice(i) for i, label in enumerate(named) if same_lead(label, wanted) or _plain(labels[i]) == _plain(wanted)],
+        _derivations(named, lead),
+        [Choice(places[first], places[second])] if first != second and {first, second} <= places.keys() else [],
+        [Choice(i) for i, label in enumerate(named) if lead and lead == (_electrode(label), None)],
     ):
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise _no_channel(source, labels, f"{wanted!r} matches more than one channel")
+            raise _no_channel(source, labels, f"{wanted!r} fits more than one channel")
     raise _no_channel(source, labels, f"it has no channel {wanted!r}")
 
 
 def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None) -> str:
-    """Returns the lead to use if the user names none: `prefer` if it is available, and otherwise the best EEG."""
-    for wanted in filter(None, (prefer, "C4-M1", "C3-M2", "F4-M1", "F3-M2", "Fpz-Cz")):
-        if any(same_lead(label, wanted) for label in labels) or _derivations(labels, parse_lead(wanted)):
-            return wanted
+    """Names the lead to use if the user names none: `prefer`, then its electrode, and then the most suitable EEG."""
+    named = _without_sockets(labels)
 
-    def rank(label: str) -> tuple[int, bool]:
-        lead = parse_lead(label)
-        if lead and lead.electrode in _REGIONS:
-            return _REGIONS.index(lead.electrode), lead.reference is None
-        # O2 or P1 alone may mean oxygen or a pressure. SHHS calls its main lead just EEG.
-        return len(_REGIONS) + (not _says_eeg(label)), _plain(label) != "eeg"
+    def is_stored(wanted: str) -> bool:
+        return any(same_lead(label, wanted) for label in named) or bool(_derivations(named, parse_lead(wanted)))
 
-    if candidates := [label for label in labels if _is_eeg(label)]:
-        return min(candidates, key=rank)
-    raise _no_channel(source, labels, "none of its channels has an EEG name")
+    if prefer and is_stored(prefer):
+        return prefer
+    regions = (_electrode(prefer or ""), *_REGIONS)
+
+    def rank(label: str) -> tuple[int, int]:
+        """The most suitable electrode goes first. With equal electrodes, a mastoid is the best reference."""
+        if (lead := parse_lead(label)) and lead.electrode in regions:
+            return regions.index(lead.electrode), 2 if lead.reference is None else int(lead.reference[0] != "M")
+        # A bare O2 or P1 may be a gas or a pressure. SHHS calls its main lead just EEG.
+        return len(regions) + (not _says_eeg(label)), _plain(label) != "eeg"
+
+    standard = list(filter(is_stored, ("C4-M1", "C3-M2", "F4-M1", "F3-M2", "Fpz-Cz")))
+    candidates = list(filter(_is_eeg, named))
+    if standard:
+        # Only a referential lead can beat a standard one, and none beats a standard central lead.
+        candidates = [] if standard[0].startswith("C") else list(filter(_is_referential, candidates))
+    if standard or candidates:
+        return min([*standard, *candidates], key=rank)
+    if named != list(labels):
+        cause = "its channels are named after a cap's sockets (A1, B1 and so on), which do not say where they were"
+        raise _no_channel(source, labels, cause)
+    raise _no_channel(source, labels, "none of its channels is named like an EEG")
+
+
+def _without_sockets(labels: Sequence[str]) -> list[str]:
+    """On a cap with numbered sockets, even C4 and A1 are sockets and not electrodes."""
+    if sum(bool(_ONLY_A_SOCKET.fullmatch(label)) for label in labels) < 2:
+        return list(labels)
+    return ["(a socket)" if _SOCKET.fullmatch(label) else label for label in labels]
 
 
 def _derivations(labels: Sequence[str], lead: Lead | None) -> list[Choice]:
-    """Returns the pairs of channels that record the lead's two electrodes against the same reference."""
+    """The pairs of channels that hold the lead's two electrodes against the same reference."""
     if lead is None or lead.reference is None:
         return []
     stored = [(i, parsed) for i, label in enumerate(labels) if (parsed := parse_lead(label))]
@@ -89,8 +145,22 @@ def _derivations(labels: Sequence[str], lead: Lead | None) -> list[Choice]:
     ]
 
 
+def _electrode(label: str) -> str | None:
+    return lead.electrode if (lead := parse_lead(label)) else None
+
+
+def _is_referential(label: str) -> bool:
+    """Whether it names a reference that is not another electrode on the scalp."""
+    lead = parse_lead(label)
+    return bool(lead and lead.reference and not re.match(_SCALP, lead.reference))
+
+
+def _has_reference(label: str) -> bool:
+    return bool((lead := parse_lead(label)) and lead.reference)
+
+
 def _says_eeg(label: str) -> bool:
-    return "EEG" in label.upper() or bool((lead := parse_lead(label)) and lead.reference)
+    return "EEG" in label.upper() or _has_reference(label)
 
 
 def _is_eeg(label: str) -> bool:

@@ -21,14 +21,15 @@ class Annotation(NamedTuple):
     text: str
 
 
-def read_signal(header: Header, signal: Signal) -> NDArray[np.float32]:
-    """Returns all the samples of one channel, in the channel's physical unit."""
+def read_signal(header: Header, signal: Signal, start: int = 0, stop: int | None = None) -> NDArray[np.float32]:
+    """Returns one channel's samples in the records from `start` to `stop`, in the channel's physical unit."""
     if not signal.is_calibrated:
         cause = f"channel {signal.label!r} has no samples, or no valid physical and digital range"
         raise InputError(header.path, cause, "Choose another channel, or export the recording again.")
     gain = (signal.physical[1] - signal.physical[0]) / (signal.digital[1] - signal.digital[0])
-    samples = np.empty((header.records, signal.samples), np.float32)
-    for first, raw in _blocks(header, signal):
+    stop = header.records if stop is None else stop
+    samples = np.empty((stop - start, signal.samples), np.float32)
+    for first, raw in _blocks(header, signal, start, stop):
         digital = raw.view("<i2") if header.sample_bytes == 2 else _int24(raw)
         samples[first : first + len(raw)] = (digital - signal.digital[0]) * gain + signal.physical[0]
     return samples.ravel()
@@ -48,6 +49,13 @@ def read_annotations(header: Header) -> list[Annotation]:
             duration = _seconds(timing[2]) if timing[2] else None
             annotations += [Annotation(onset - first_sample_s, duration, decode(text)) for text in texts if text]
     return annotations
+
+
+def annotations_mention(header: Header, pattern: re.Pattern[bytes]) -> bool:
+    """Searches the raw bytes, which is much faster than parsing every annotation."""
+    signals = [signal for signal in header.signals if signal.is_annotations]
+    raws = (raw.tobytes() for signal in signals for _, raw in _blocks(header, signal, 0, header.records))
+    return any(pattern.search(raw.replace(b"\0", b"")) for raw in raws)
 
 
 def record_onsets(header: Header) -> NDArray[np.float64]:
@@ -78,22 +86,23 @@ def duration_s(header: Header) -> float:
     return float(record_onsets(header)[-1] + header.record_s) if header.records else 0.0
 
 
-def _blocks(header: Header, signal: Signal) -> Iterator[tuple[int, NDArray[np.uint8]]]:
-    """Yields a signal's bytes in blocks, with one row per record, and the index of each block's first record.
+def _blocks(header: Header, signal: Signal, start: int, stop: int) -> Iterator[tuple[int, NDArray[np.uint8]]]:
+    """Yields a signal's bytes in blocks, with one row per record, and each block's position after record `start`.
 
     Mapping one block at a time keeps memory use low for files with many channels.
     """
-    step = max(1, _MAPPED_BYTES // header.record_bytes)
-    for first in range(0, header.records, step):
-        shape = min(step, header.records - first), header.record_bytes
-        records = np.memmap(header.path, np.uint8, "r", header.header_bytes + first * header.record_bytes, shape)
-        yield first, np.array(records[:, signal.offset : signal.offset + signal.samples * header.sample_bytes])
+    step, file = max(1, _MAPPED_BYTES // header.record_bytes), header.unpacked.file if header.unpacked else header.path
+    columns = slice(signal.offset, signal.offset + signal.samples * header.sample_bytes)
+    for first in range(start, stop, step):
+        shape = min(step, stop - first), header.record_bytes
+        records = np.memmap(file, np.uint8, "r", header.header_bytes + first * header.record_bytes, shape)
+        yield first - start, np.array(records[:, columns])
 
 
 def _annotation_records(header: Header) -> Iterator[bytes]:
     for signal in header.signals:
         if signal.is_annotations:
-            for _, raw in _blocks(header, signal):
+            for _, raw in _blocks(header, signal, 0, header.records):
                 yield from map(bytes, raw)
 
 

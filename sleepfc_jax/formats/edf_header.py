@@ -12,6 +12,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError, require_file
+from sleepfc_jax.formats.compression import Unpacked, read_start, unpack
 
 MAX_DAYS = 14
 MAX_DURATION_S = MAX_DAYS * 86_400
@@ -73,6 +74,8 @@ class Header:
     start_time: dt.time | None
     simulated: bool
     warnings: tuple[str, ...]
+    unpacked: Unpacked | None
+    """The content to read, if the file is compressed."""
 
     @property
     def header_bytes(self) -> int:
@@ -92,28 +95,16 @@ class Header:
 
 def is_edf(path: Path) -> bool:
     """Detects EDF or BDF by content, because recordings may be named `.rec` or `.bdf`, or have no extension."""
-    with path.open("rb") as file:
-        return _sample_bytes(file.read(8)) is not None
+    return _sample_bytes(read_start(path, 8)) is not None
+
+
+def has_signals(path: Path) -> bool:
+    """Whether an EDF file holds more than annotations. It reads only the header, also of a compressed file."""
+    return not all(signal.is_annotations for signal in _read_fields(path)[2])
 
 
 def read_header(path: Path) -> Header:
-    require_file(path)
-    with path.open("rb") as file:
-        fixed = file.read(_BLOCK)
-        sample_bytes = _sample_bytes(fixed[:8])
-        if sample_bytes is None:
-            raise _not_edf(path, fixed)
-        count = _number(fixed[252:256])
-        if not (count.is_integer() and count >= 1):
-            raise InputError(path, "its header is cut short, or gives no number of channels", EXPORT_AGAIN)
-        if count > MAX_CHANNELS:
-            cause = f"it declares {count:.0f} channels, and the limit is {MAX_CHANNELS:,}"
-            raise InputError(path, cause, "Export only the EEG channels.")
-        table = file.read(_BLOCK * int(count))
-    if len(table) < _BLOCK * count:
-        raise InputError(path, "its header is cut short", EXPORT_AGAIN)
-
-    signals = _signals(path, table, sample_bytes)
+    fixed, sample_bytes, signals = _read_fields(path)
     record_s = _number(fixed[244:252])
     if not (1e-6 <= record_s <= MAX_DURATION_S or (record_s == 0 and all(s.is_annotations for s in signals))):
         raise InputError(path, f"its records last {_text(fixed[244:252])!r} seconds", EXPORT_AGAIN)
@@ -121,8 +112,10 @@ def read_header(path: Path) -> Header:
     if not record_bytes:
         raise InputError(path, "its records hold no samples", EXPORT_AGAIN)
 
+    unpacked = unpack(path)
+    size = unpacked.size if unpacked else path.stat().st_size
     # The file's size is trusted over the declared count, which recorders often fail to update.
-    records, spare = divmod(path.stat().st_size - _BLOCK - len(table), record_bytes)
+    records, spare = divmod(size - _BLOCK * (len(signals) + 1), record_bytes)
     check_duration(path, records * record_s)
     warnings = []
     if records != _number(fixed[236:244]):
@@ -142,6 +135,7 @@ def read_header(path: Path) -> Header:
         start_time=_time(_text(fixed[176:184])),
         simulated=SIMULATOR in recording_field,
         warnings=tuple(warnings),
+        unpacked=unpacked,
     )
 
 
@@ -157,6 +151,25 @@ def decode(field: bytes) -> str:
         return field.decode("utf-8")
     except UnicodeDecodeError:
         return field.decode("latin-1")
+
+
+def _read_fields(path: Path) -> tuple[bytes, int, tuple[Signal, ...]]:
+    """Returns the fixed part of the header, the bytes per sample, and the signals."""
+    require_file(path)
+    fixed = read_start(path, _BLOCK)
+    sample_bytes = _sample_bytes(fixed[:8])
+    if sample_bytes is None:
+        raise _not_edf(path, fixed)
+    count = _number(fixed[252:256])
+    if not (count.is_integer() and count >= 1):
+        raise InputError(path, "its header is cut short, or gives no number of channels", EXPORT_AGAIN)
+    if count > MAX_CHANNELS:
+        cause = f"it declares {count:.0f} channels, and the limit is {MAX_CHANNELS:,}"
+        raise InputError(path, cause, "Export only the EEG channels.")
+    table = read_start(path, _BLOCK * (int(count) + 1))[_BLOCK:]
+    if len(table) < _BLOCK * count:
+        raise InputError(path, "its header is cut short", EXPORT_AGAIN)
+    return fixed, sample_bytes, _signals(path, table, sample_bytes)
 
 
 def _sample_bytes(version: bytes) -> int | None:

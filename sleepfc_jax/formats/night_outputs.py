@@ -13,6 +13,7 @@ from sleepfc_jax.formats.night_formats import ENDINGS
 from sleepfc_jax.formats.predictions import PROBABILITY_COLUMNS
 
 SCORER = "sleepfc-jax"
+SCORE_COMMAND = "`sleepfc score`"
 NIGHT_FORMAT = "sleepfc-night"
 NIGHT_COLUMNS = ("epoch", "onset_s", "stage", "confidence", *PROBABILITY_COLUMNS, "flag")
 SUMMARY_COLUMNS = ("recording", "output")
@@ -29,6 +30,11 @@ log = logging.getLogger(__name__)
 
 def is_model_output(path: Path) -> bool:
     return path.suffix in _MARKS and _MARKS[path.suffix] in _start(path)
+
+
+def recording_stem(recording: Path) -> str:
+    """The file's name without its extension, which may be a double one such as `.edf.gz`."""
+    return Path(recording.stem).stem if recording.suffix.lower() == ".gz" else recording.stem
 
 
 def source_id(recording: Path) -> str:
@@ -55,13 +61,14 @@ class OutputFolder:
 
         If two recordings have the same name, ignoring letter case, each gets its folder's name as a prefix.
         """
-        stems = Counter(path.stem.casefold() for path in recordings)
+        stems = list(map(recording_stem, recordings))
+        counts = Counter(stem.casefold() for stem in stems)
         names: list[str] = []
         taken: set[str] = set()
-        for path in recordings:
-            wanted = f"{path.absolute().parent.name}-{path.stem}" if stems[path.stem.casefold()] > 1 else path.stem
+        for path, stem in zip(recordings, stems, strict=True):
+            wanted = f"{path.absolute().parent.name}-{stem}" if counts[stem.casefold()] > 1 else stem
             name = self._first_free(wanted, source_id(path), taken)
-            if name != path.stem:
+            if name != stem:
                 log.warning("%s: its results are named %s, so that no other file is replaced", path, name)
             taken.add(name.casefold())
             names.append(name)

@@ -57,7 +57,7 @@ def read_records(path: Path, required: Sequence[str], remedy: str) -> list[tuple
     raise InputError(path, f"it lacks one of the columns {', '.join(required)}", remedy)
 
 
-def fold(text: str) -> str:
+def normalise(text: str) -> str:
     """Normalises text for look-up: returns its words in lower case, without accents or punctuation."""
     letters = "".join(
         c for c in unicodedata.normalize("NFKD", text.casefold()) if unicodedata.category(c)[0] not in "MC"
@@ -80,7 +80,7 @@ def _text_rows(path: Path, content: bytes) -> list[Row]:
     # Guess the separator from the end of the file, because a preamble may have a different layout.
     sample = [line for line in lines if line.strip()][-200:]
     separator = next((s for s in _SEPARATORS if sum(s in line for line in sample) > len(sample) / 2), None)
-    if separator is None and sum(bool(re.match(r"\s*-?\d\S*\s+\S", line)) for line in sample) > len(sample) / 2:
+    if separator is None and sum(bool(re.match(r'\s*"?-?\d\S*\s+\S', line)) for line in sample) > len(sample) / 2:
         return [Row(i, _split_on_spaces(line)) for i, line in enumerate(lines, 1)]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator or "\t", skipinitialspace=True)
     try:

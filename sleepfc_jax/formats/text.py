@@ -25,3 +25,10 @@ def decode_text(content: bytes) -> str:
         text = content.decode(encoding or "cp1252", errors="replace")
     lines = text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\r\n", "\n")
     return lines.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_is_guessed(content: bytes) -> bool:
+    """Whether `decode_text` has to fall back on Windows-1252, which misreads text in any other legacy encoding."""
+    if content.startswith((b"PK\x03\x04", *(mark for mark, _ in _BYTE_ORDER_MARKS))) or b"\0" in content[:4096]:
+        return False
+    return content.decode(errors="ignore").encode() != content

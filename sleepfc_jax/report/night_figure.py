@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.signal import welch
 
 from sleepfc_jax.analysis.staged_night import StagedNight
-from sleepfc_jax.formats.hypnograms.hypnogram import seconds_of_day
+from sleepfc_jax.formats.hypnograms.times import seconds_of_day
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels
 from sleepfc_jax.report.wording import time_text
 from sleepfc_jax.stages import RATE_HZ, STAGES, runs, stage_codes

@@ -1,5 +1,6 @@
 """Scores a night with exported models."""
 
+import itertools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,26 +10,28 @@ import numpy as np
 
 from sleepfc_jax.analysis.staged_night import Background, Origin
 from sleepfc_jax.console import reporting
-from sleepfc_jax.data.preprocessing import Prepared, preprocess
+from sleepfc_jax.data.preprocessing import preprocess
 from sleepfc_jax.data.quality import UNUSABLE
 from sleepfc_jax.errors import InputError, listing, require_path
 from sleepfc_jax.evaluator.layers import Array
+from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
+from sleepfc_jax.formats.lights import Lights
 from sleepfc_jax.formats.model_file import locate_model
 from sleepfc_jax.formats.night_outputs import source_id
 from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.formats.run_folder import RunFolder
 from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
+from sleepfc_jax.scoring.label_check import check_night
 from sleepfc_jax.scoring.lead import read_lead
-from sleepfc_jax.scoring.lights import Moment, in_bed
+from sleepfc_jax.scoring.lights import Moment, in_bed, left_out_warning
 from sleepfc_jax.scoring.provenance import seen_warning
 from sleepfc_jax.scoring.scored_night import ScoredNight
 from sleepfc_jax.scoring.trained_network import TrainedNetwork
-from sleepfc_jax.stages import UNSCORED, Stages, stage_names
+from sleepfc_jax.stages import UNSCORED, stage_names
 
 PathLike = str | os.PathLike[str]
-Vote = tuple[Array, Prepared]
-"""One model's probabilities for one lead."""
 
 
 class Model:
@@ -55,6 +58,10 @@ class Model:
         codes: str | None = None,
         lights_off: Moment | None = None,
         lights_on: Moment | None = None,
+        epoch_seconds: float | None = None,
+        stage_column: str | None = None,
+        time_zone: str | None = None,
+        hypnogram_shift: float | None = None,
     ) -> ScoredNight:
         """Gives a stage to each 30 s epoch of a recording.
 
@@ -70,6 +77,11 @@ class Model:
             codes: What the hypnogram's numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
             lights_off: Where the statistics start, as a clock time such as "23:10" or as seconds from the start.
             lights_on: Where the statistics end.
+                Without these two, any annotations of the lights are used.
+            epoch_seconds: The length of the hypnogram's epochs, if it is not 30 s.
+            stage_column: The hypnogram's column or rater to read, if it has several.
+            time_zone: The zone of the recording's clock, such as "Europe/Berlin", for a hypnogram with times in UTC.
+            hypnogram_shift: Seconds to add to the hypnogram's times. 0 confirms that they are right as they are.
 
         Returns:
             The scored night. Read its `warnings` before you use it.
@@ -80,37 +92,33 @@ class Model:
         """
         ensemble, networks = self._ensemble, self._ensemble.networks
         names: list[Any] = list(channel) if isinstance(channel, list | tuple) and channel else [channel]
-        for argument, value in [("codes", codes), ("unit", unit), *(("channel", name) for name in names)]:
+        for argument, value in [("unit", unit), *(("channel", name) for name in names)]:
             if not isinstance(value, str | None):
                 raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text.")
-        options: dict[str, Any] = {"prefer": ensemble.usual_lead, "unit": unit, "rate_hz": rate_hz}
-        leads = [read_lead(recording, channel=name, **options) for name in names]
+        options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
+        leads = [
+            read_lead(recording, channel=name, prefer=ensemble.usual_lead, unit=unit, rate_hz=rate_hz) for name in names
+        ]
         first = leads[0]
-        bed, warnings = in_bed(first, lights_off, lights_on)
-        reference = None
-        if hypnogram is not None:
-            reference, hypnogram_warnings = _aligned(hypnogram, codes, first)
-            warnings += seen_warning([network.provenance for network in networks], leads) + hypnogram_warnings
-
-        votes: list[Vote] = []
         with reporting():
-            for lead in leads:
-                prepared = {settings: preprocess(lead, settings) for settings in ensemble.preprocessings}
-                for network in networks:
-                    night = prepared[network.preprocessing]
-                    votes.append((network.probabilities(night.epochs), night))
-                    warnings += night.warnings + network.warnings_for(lead)
+            aligned = None if hypnogram is None else _aligned(hypnogram, options, first)
+            bed, warnings = in_bed(first, lights_off, lights_on, aligned.lights if aligned else Lights())
+            if aligned:
+                warnings += seen_warning([network.provenance for network in networks], leads) + aligned.warnings
+            probabilities, flags, epochs, lead_warnings = _stage(ensemble, leads)
 
-        probabilities, flags = _average(votes)
+        warnings += lead_warnings
         stages = ensemble.decode(np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)))
+        if lights_off is None and lights_on is None:
+            warnings += left_out_warning(stages, bed)
         if unstaged := np.sum(stages == UNSCORED):
             warnings.append(f"{unstaged} of {len(stages)} epochs are flat or missing, and were left as ?")
         background = Background(
             source=_origin(recording, first),
             inputs=[Path(each) for each in (recording, hypnogram) if isinstance(each, str | os.PathLike)],
-            epochs=votes[0][1].epochs,
+            epochs=epochs,
             in_bed=bed,
-            reference=reference,
+            reference=aligned.stages if aligned else None,
             start_date=first.start_date,
             start_time=first.start_time,
             simulated=first.simulated,
@@ -151,13 +159,15 @@ def load_model(path: PathLike = "starter", *more: PathLike) -> Model:
     return Model([TrainedNetwork(file) for each in (path, *more) for file in _model_files(locate_model(each))])
 
 
-def _aligned(hypnogram: object, codes: str | None, recording: Recording) -> tuple[Stages, list[str]]:
+def _aligned(hypnogram: object, options: HypnogramOptions, recording: Recording) -> Alignment:
+    """Reads a hypnogram, lines it up with the recording, and checks it against the signal."""
     if isinstance(hypnogram, str | os.PathLike):
-        scored = read_hypnogram(Path(hypnogram), codes=codes)
+        scored = read_hypnogram(Path(hypnogram), options)
     else:
-        scored = read_sequence("hypnogram", hypnogram, codes)
-    stages, warnings = scored.align(recording)
-    return stages, [f"{scored.path.name}: {warning}" for warning in dict.fromkeys(scored.all_warnings + warnings)]
+        scored = read_sequence("hypnogram", hypnogram, options)
+    aligned = align(scored, recording)
+    warnings = scored.model_warnings + aligned.warnings + check_night(aligned.stages, recording, options)
+    return aligned._replace(warnings=[f"{scored.path.name}: {warning}" for warning in warnings])
 
 
 def _origin(recording: object, lead: Recording) -> Origin:
@@ -182,14 +192,29 @@ def _model_files(path: Path) -> list[Path]:
     return models
 
 
-def _average(votes: Sequence[Vote]) -> tuple[Array, list[str]]:
-    """Returns the mean probabilities and the flag of each epoch.
+def _stage(ensemble: Ensemble, leads: Sequence[Recording]) -> tuple[Array, list[str], Array, list[str]]:
+    """Returns the mean probabilities, each epoch's flag, the first lead's prepared signal, and warnings.
 
     A lead is ignored in the epochs where it is flat or missing. An epoch is flagged as flat or as a gap only if no lead
     is usable.
     """
-    flags = np.stack([night.flags for _, night in votes])
+    votes, vote_flags, warnings, first_signal = [], [], [], None
+    for lead, settings in itertools.product(leads, ensemble.preprocessings):
+        night = preprocess(lead, settings)
+        first_signal = night.epochs if first_signal is None else first_signal
+        for network in ensemble.networks:
+            if network.preprocessing == settings:
+                votes.append(network.probabilities(night.epochs))
+                vote_flags.append(night.flags)
+                warnings += night.warnings + network.warnings_for(lead)
+        del night  # so that no more than two prepared signals are in memory
+    assert first_signal is not None
+    flags = np.stack(vote_flags)
     usable = ~np.isin(flags, UNUSABLE)
-    probabilities = mean_probabilities([each for each, _ in votes], usable)
     remaining = np.where((flags == "clipped").any(0), "clipped", "")
-    return probabilities, np.where(usable.any(0), remaining, flags[0]).tolist()
+    return (
+        mean_probabilities(votes, usable),
+        np.where(usable.any(0), remaining, flags[0]).tolist(),
+        first_signal,
+        warnings,
+    )

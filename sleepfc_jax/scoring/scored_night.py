@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.errors import require_path
 from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
-from sleepfc_jax.formats.night_outputs import NIGHT_COLUMNS, OutputFolder
+from sleepfc_jax.formats.night_outputs import NIGHT_COLUMNS, OutputFolder, recording_stem
 from sleepfc_jax.report.night_files import bouts, epoch_rows, summary_row, write_night
 from sleepfc_jax.report.wording import night_text
 
@@ -75,7 +75,9 @@ class ScoredNight(StagedNight):
         try:
             import mne
         except ImportError as error:
-            raise ImportError("to_annotations needs MNE. Install it with `pip install mne`.") from error
+            raise ImportError(
+                "to_annotations needs MNE. Install it with `pip install mne`, or with this package's mne extra."
+            ) from error
 
         return mne.Annotations(*zip(*bouts(self), strict=True))
 
@@ -99,7 +101,7 @@ class ScoredNight(StagedNight):
         """
         source = self.background.source
         out = OutputFolder(require_path("folder", folder), parse_formats(formats), self.background.inputs)
-        files = out.files(out.free_name(name or Path(source.name).stem, source.id))
+        files = out.files(out.free_name(name or recording_stem(Path(source.name)), source.id))
         write_night(self, files)
         return files
 

@@ -21,7 +21,14 @@ from sleepfc_jax.formats.upgrades import version_1_fields
 from sleepfc_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
-_FREE_TO_CHANGE = {"data.dir", "data.cache_dir", "data.ahi.table", "train.init", "train.tensorboard"}
+_FREE_TO_CHANGE = {
+    "data.dir",
+    "data.hypnogram_dir",
+    "data.cache_dir",
+    "data.ahi.table",
+    "train.init",
+    "train.tensorboard",
+}
 """These fields may change when a run is resumed. The data and the starting model are compared by their content."""
 
 

@@ -135,3 +135,17 @@ def test_inspect_describes_recordings_models_and_datasets(sleepfc, model, tiny, 
     assert inspect(model)["architecture"]["name"] == "sleepfc_lite"
     dataset = inspect(*tiny)
     assert (dataset["subjects"], dataset["epochs"], sum(dataset["counts"].values())) == (5, 600, 600)
+
+
+def test_inspect_shows_a_hypnogram_as_it_lines_up_with_its_recording(sleepfc, tmp_path):
+    recording = write_edf(tmp_path / "a.edf", channel("ECG", noise(120)))
+    (tmp_path / "a.csv").write_text("time,duration,stage\n22:31:00,30,N1\n22:31:30,330,N2\n")
+    result = json.loads(sleepfc("inspect", tmp_path / "a.csv", "--recording", recording, "--json")[1])
+    assert (result["stages"], result["scored_outside_min"], result["unscored_share"]) == (
+        ["?", "?", "N1", "N2"],
+        5,
+        0.5,
+    )
+    assert "5.0 of its 6.0 scored minutes lie outside" in result["warnings"][0]
+    assert_refused(sleepfc("inspect", tmp_path / "a.csv", "--time-zone=Mars"), "--time-zone", "Europe/Berlin")
+    assert_refused(sleepfc("inspect", tmp_path / "a.csv", "--epoch-seconds=0"), "--epoch-seconds")

@@ -14,7 +14,7 @@ from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.edf import read_annotations, read_signal
 from sleepfc_jax.formats.edf_header import read_header
-from sleepfc_jax.formats.recording import read_recording
+from sleepfc_jax.formats.edf_recording import read_recording
 from sleepfc_jax.formats.units import microvolts_per
 from tests.builders import REAL_DATA, annotations, channel, damaged, sine, write_edf
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 
 from sleepfc_jax.formats.edf import Annotation
 from sleepfc_jax.formats.edf_header import SIMULATOR
+from sleepfc_jax.formats.edf_recording import read_recording
 from sleepfc_jax.formats.edf_writer import write_annotations, write_signals
 from sleepfc_jax.formats.night_outputs import SCORER, is_model_output
-from sleepfc_jax.formats.recording import read_recording
 from tests.builders import noise
 
 START = dt.datetime(2001, 2, 3, 22, 30, 5)

@@ -6,8 +6,8 @@ from scipy.signal import resample_poly
 
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
+from sleepfc_jax.formats.edf_recording import read_recording
 from sleepfc_jax.formats.model_file import STARTER, read_model
-from sleepfc_jax.formats.recording import read_recording
 from tests.builders import REAL_DATA, sine
 
 NIGHT = REAL_DATA / "ucd" / "ucddb018.edf"

@@ -1,140 +1,150 @@
-"""Converts a file's labelled rows to spans of stages. The readers of all formats use this as their last step."""
+"""Turns a file's labelled rows into spans of stages. The reader of every format ends here."""
 
 import bisect
 import itertools
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.edf_header import check_duration
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span, Timing
-from sleepfc_jax.formats.hypnograms.names import CODES_HELP, guess_codes, label_key, named_stage, parse_codes
-from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, UNSCORED
+from sleepfc_jax.formats.hypnograms.names import CODES_HELP, interpret, is_event
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.lights import find_lights
+from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
-_AMBIGUOUS_CODES = ("-2", "-1", "6", "a")
-"""These codes usually mean unscored, but some schemes use them for a stage."""
 _EPOCH_LENGTHS_S = (10, 60)
-"""The range of plausible epoch lengths. A length outside it suggests that the times are in another unit."""
+"""Epochs outside this range are more likely a sign of times in another unit, so they need --epoch-seconds."""
+_USE_CODES = f"say what the labels mean with {flag('codes')}: {CODES_HELP}."
 
 
 class NoStagesError(InputError):
-    """The file is readable, but it is not a hypnogram."""
+    """The file is readable, but no stage was found in it."""
 
 
 class Entry(NamedTuple):
     where: str
-    """The entry's position in the file, for messages, such as `line 12`."""
+    """Its place in the file, for messages, such as `line 12`."""
     label: str
     onset_s: float
     duration_s: float | None
 
 
-def from_list(path: Path, labels: Sequence[tuple[str, str]], codes: str | None) -> Hypnogram:
-    """Builds a hypnogram from one `(where, label)` pair per epoch."""
-    entries = [Entry(where, label, i * EPOCH_S, EPOCH_S) for i, (where, label) in enumerate(labels)]
-    return from_entries(path, entries, "position", codes)
+def from_list(path: Path, labels: Sequence[tuple[str, str]], options: HypnogramOptions) -> Hypnogram:
+    """Takes one `(where, label)` per epoch."""
+    epoch_s = options.epoch_s
+    entries = [Entry(where, label, i * epoch_s, epoch_s) for i, (where, label) in enumerate(labels)]
+    return from_entries(path, entries, "position", options)
 
 
-def from_entries(path: Path, entries: Sequence[Entry], timing: Timing, codes: str | None) -> Hypnogram:
-    """Builds a hypnogram from entries, which may include events other than stages."""
-    stage_of, warnings = _interpret({entry.label for entry in entries}, codes)
+def from_entries(path: Path, entries: Sequence[Entry], timing: Timing, options: HypnogramOptions) -> Hypnogram:
+    """The entries may include events other than stages."""
+    stage_of, warnings = interpret([entry.label for entry in entries], options.codes)
     staged = sorted((entry for entry in entries if entry.label in stage_of), key=lambda entry: entry.onset_s)
     others = [entry for entry in entries if entry.label not in stage_of]
     if all(stage_of[entry.label] == UNSCORED for entry in staged):
-        example = f" ({others[0].where} has {others[0].label[:40]!r})" if others else ""
-        raise NoStagesError(path, f"it holds no sleep stages{example}", f"Give a hypnogram, or --codes: {CODES_HELP}.")
+        raise _no_stages(path, staged, others)
     check_duration(path, staged[-1].onset_s - staged[0].onset_s)
 
-    ambiguous = [
-        entry.label
-        for entry in staged
-        if stage_of[entry.label] == UNSCORED and label_key(entry.label) in _AMBIGUOUS_CODES
-    ]
-    if not codes and len(ambiguous) > len(staged) / 7:
-        warnings.append(
-            f"{len(ambiguous)} rows such as {ambiguous[0]!r} were read as unscored; use --codes if they are stages"
-        )
-    has_durations = sum(bool(entry.duration_s) for entry in staged) > len(staged) / 2
-    durations = _given_durations(path, staged) if has_durations else _implied_durations(path, staged, warnings)
+    timed = sum(bool(entry.duration_s) for entry in staged) > len(staged) / 2
+    durations = (_given_durations if timed else _implied_durations)(path, staged, options, warnings)
     spans = [Span(e.onset_s, length, stage_of[e.label]) for e, length in zip(staged, durations, strict=True) if length]
 
-    # Without durations, a stage lasts until the next one, but an unknown row in between could be a stage too. So only
-    # the first epoch of each stage is certain.
-    certain = spans if has_durations else [span._replace(duration_s=min(span.duration_s, EPOCH_S)) for span in spans]
-    if unknown := _first_unknown_stage(others, certain, has_durations):
-        remedy = f"Correct it, or say what it means with --codes (or data.codes): {CODES_HELP}."
-        raise InputError(path, f"{unknown.where} has {unknown.label[:40]!r}, which is not a known stage", remedy)
-    return Hypnogram(path, spans, timing, warnings=tuple(warnings))
+    # Where a stage lasts until the next row, any unknown row after its first epoch might end it.
+    solid = spans if timed else [span._replace(duration_s=min(span.duration_s, options.epoch_s)) for span in spans]
+    if unknown := _unknown_stages(others, solid, options.epoch_s, timed=timed, may_be_events=timing != "position"):
+        cause = f"{unknown[0].where} has {unknown[0].label[:40]!r}, which is not a known stage"
+        raise InputError(path, cause, f"Correct it, or {_USE_CODES}")
+    short = [e for e, length in zip(staged, durations, strict=True) if not length and stage_of[e.label] != UNSCORED]
+    if lost := [entry.where for entry in short if entry.onset_s < spans[-1].onset_s and not _is_covered(entry, spans)]:
+        warnings.append(f"stages that have no duration, or a very short one, were left out ({listing(lost, 3)})")
+    lights = find_lights((entry.onset_s, entry.label) for entry in others)
+    return Hypnogram(path, spans, timing, options, lights=lights, warnings=tuple(warnings))
 
 
-def _interpret(labels: set[str], codes: str | None) -> tuple[dict[str, int], list[str]]:
-    """Returns the stage for each label that names one, and any warnings."""
-    named = {label: stage for label in labels if (stage := named_stage(label)) is not None}
-    warning = None
-    if codes:
-        table = parse_codes(codes)
-    elif {N1, N2, N3} & set(named.values()):
-        table = {}  # if the stages are words, a number is some other event
-    elif REM in named.values():
-        table = parse_codes("rk")  # the R&K notation: W, 1, 2, 3, 4, R
-    else:
-        table, warning = guess_codes({label_key(label) for label in labels})
-    coded = {label: table[label_key(label)] for label in labels if label_key(label) in table}
-    return named | coded, [warning] if warning else []
+def _no_stages(path: Path, staged: Sequence[Entry], others: Sequence[Entry]) -> NoStagesError:
+    unknown = Counter(entry.label[:40] for entry in others if not is_event(entry.label))
+    if unknown and len(unknown) <= min(10, unknown.total() - 1):
+        cause = f"none of its labels ({listing(list(map(repr, unknown)))}) is a known stage"
+        return NoStagesError(path, cause, f"If they are stages, {_USE_CODES}")
+    if staged and not others:
+        return NoStagesError(path, "all its epochs are unscored", f"If they are not, {_USE_CODES}")
+    example = f" ({others[0].where} has {others[0].label[:40]!r})" if others else ""
+    return NoStagesError(path, f"no sleep stages were recognised in it{example}", f"Give a hypnogram, or {_USE_CODES}")
 
 
-def _given_durations(path: Path, staged: Sequence[Entry]) -> list[float]:
-    """Returns each entry's duration, or 0 if it is too short to be a scored epoch, such as a brief `Wake` event."""
+def _given_durations(
+    path: Path, staged: Sequence[Entry], options: HypnogramOptions, warnings: list[str]
+) -> list[float]:
+    """An entry that is too short to be a scored epoch, such as a brief `Wake` event, gets 0."""
     durations = [entry.duration_s or 0 for entry in staged]
-    if max(durations) < _EPOCH_LENGTHS_S[0]:
-        raise InputError(path, f"its longest stage lasts {max(durations):g} s", "Give durations in seconds.")
-    if len(durations) > 5 and min(durations) == max(durations) > _EPOCH_LENGTHS_S[1]:
-        raise InputError(path, f"each of its rows lasts {durations[0]:g} s", "Give onsets and durations in seconds.")
-    check_duration(path, max(durations))
-    shortest = min(EPOCH_S / 2, statistics.median_high(durations))
+    longest = max(durations)
+    remedy = (
+        f"Give onsets and durations in seconds. If its epochs do last so long, give {flag('epoch_seconds', longest)}."
+    )
+    if longest < min(_EPOCH_LENGTHS_S[0], options.epoch_s):
+        raise InputError(path, f"its longest stage lasts {longest:g} s, as if it had {longest:g} s epochs", remedy)
+    if len(durations) > 5 and min(durations) == longest > max(_EPOCH_LENGTHS_S[1], options.epoch_s):
+        raise InputError(path, f"each of its rows lasts {longest:g} s", remedy)
+    check_duration(path, longest)
+    holes = [after.onset_s - row.onset_s >= 2 * (row.duration_s or 0) for row, after in itertools.pairwise(staged)]
+    if len(holes) > 5 and all(holes):
+        warnings.append("each of its stages ends long before the next begins; check that its durations are in seconds")
+    shortest = min(EPOCH_S / 2, options.epoch_s / 2, statistics.median_high(durations))
     return [duration if duration >= shortest else 0 for duration in durations]
 
 
-def _implied_durations(path: Path, staged: Sequence[Entry], warnings: list[str]) -> list[float]:
-    """Infers the durations from the onsets.
-
-    If the table has one row per epoch, missing rows leave gaps. If it has one row per change of stage, each stage lasts
-    until the next.
-    """
-    pairs = list(itertools.pairwise(staged))
+def _implied_durations(
+    path: Path, staged: Sequence[Entry], options: HypnogramOptions, warnings: list[str]
+) -> list[float]:
+    """With a row per epoch, a missing row leaves a hole. With a row per change, each stage lasts until the next."""
+    epoch_s, pairs = options.epoch_s, list(itertools.pairwise(staged))
     gaps = [after.onset_s - before.onset_s for before, after in pairs]
     repeats = [gap for gap, (before, after) in zip(gaps, pairs, strict=True) if gap and before.label == after.label]
-    if len(repeats) <= len(pairs) / 10:
-        if any(gap > EPOCH_S + 1 for gap in gaps):
-            warnings.append("it gives no durations, so each stage was extended until the next; the last one got 30 s")
-        step = min(filter(None, gaps), default=EPOCH_S)
-        durations = [gap or EPOCH_S for gap in [*gaps, EPOCH_S]]
-    else:
-        step = statistics.mode(round(gap, 3) for gap in repeats)
+    per_epoch = len(repeats) > len(pairs) / 10
+    if per_epoch:
+        step = statistics.mode(round(gap, 3) or gap for gap in repeats)
         durations = [min(gap or step, step) for gap in [*gaps, step]]
-    if step < _EPOCH_LENGTHS_S[0] or (step > _EPOCH_LENGTHS_S[1] and len(repeats) > len(pairs) / 10):
-        remedy = "Give them in seconds, or name their unit in the heading, as in `onset (ms)`."
-        raise InputError(path, f"its times advance by {step:g}, which is not an epoch length in seconds", remedy)
+    else:
+        if any(gap > epoch_s + 1 for gap in gaps):
+            last = f"the last for {epoch_s:g} s"
+            warnings.append(f"it gives no durations, so each stage was taken to last until the next, {last}")
+        step = min(filter(None, gaps), default=epoch_s)
+        durations = [gap or epoch_s for gap in [*gaps, epoch_s]]
+    if step < min(_EPOCH_LENGTHS_S[0], epoch_s - 0.01) or (per_epoch and step > max(_EPOCH_LENGTHS_S[1], epoch_s)):
+        remedy = "Give them in seconds or as hh:mm:ss, or name their unit (ms, min, h or epochs), as in `onset (ms)`."
+        if 1 <= step < _EPOCH_LENGTHS_S[0]:
+            remedy += f" If it has {step:g} s epochs, give {flag('epoch_seconds', float(step))}."
+        raise InputError(path, f"its times advance by {step:g}, which is not a usual epoch in seconds", remedy)
     return durations
 
 
-def _first_unknown_stage(others: Sequence[Entry], spans: Sequence[Span], has_durations: bool) -> Entry | None:
-    """Returns the first entry that seems to be a stage with an unknown name, if there is one.
+def _unknown_stages(
+    others: Sequence[Entry], spans: Sequence[Span], epoch_s: float, *, timed: bool, may_be_events: bool
+) -> list[Entry]:
+    """The entries that fill whole epochs which no stage covers, unless something shows that they are other events."""
+    jitter_s = max(_from_grid(span.onset_s - spans[0].onset_s, epoch_s) for span in spans)
 
-    Events such as arousals and apnoeas overlap a stage. An entry that fills whole epochs with no stage must be a stage
-    itself.
-    """
-    onsets = [span.onset_s for span in spans]
-    for entry in others:
-        before = spans[max(0, bisect.bisect_right(onsets, entry.onset_s + 0.5) - 1)]
-        covered = -0.5 < entry.onset_s - before.onset_s < before.duration_s - 0.5
-        whole = bool(entry.duration_s and entry.duration_s > 1 and _on_grid(entry.duration_s)) or not has_durations
-        if not covered and whole and _on_grid(entry.onset_s - before.onset_s):
-            return entry
-    return None
+    def fills_epochs(entry: Entry) -> bool:
+        whole = not timed or bool(entry.duration_s and entry.duration_s > min(1, epoch_s / 2))
+        whole = whole and (not timed or _from_grid(entry.duration_s or 0, epoch_s) < 0.5)
+        off_grid_s = _from_grid(entry.onset_s - _span_before(entry, spans).onset_s, epoch_s)
+        return whole and off_grid_s < min(0.5, 2 * jitter_s + 0.05) and not _is_covered(entry, spans)
+
+    return [entry for entry in others if fills_epochs(entry) and not (is_event(entry.label) and may_be_events)]
 
 
-def _on_grid(seconds: float) -> bool:
-    return (seconds + 0.5) % EPOCH_S < 1
+def _span_before(entry: Entry, spans: Sequence[Span]) -> Span:
+    return spans[max(0, bisect.bisect_right(spans, entry.onset_s + 0.05, key=lambda span: span.onset_s) - 1)]
+
+
+def _is_covered(entry: Entry, spans: Sequence[Span]) -> bool:
+    before = _span_before(entry, spans)
+    return -0.5 < entry.onset_s - before.onset_s < before.duration_s - min(0.5, before.duration_s / 2)
+
+
+def _from_grid(seconds: float, epoch_s: float) -> float:
+    return abs((seconds + epoch_s / 2) % epoch_s - epoch_s / 2)

@@ -1,7 +1,10 @@
-"""A scorer's stages in time, and their alignment with a recording."""
+"""A scorer's stages, placed in the time of their own file."""
 
+import dataclasses
 import datetime as dt
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,15 +12,14 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.edf_header import check_duration
-from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages, W
+from sleepfc_jax.formats.hypnograms.clocks import Clock, may_have_gone_forward
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.hypnograms.times import clock_text
+from sleepfc_jax.formats.lights import Lights
+from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages
 
-DAY_S = 86_400
-_MODEL_LABELLED = "it is model-labelled: `sleepfc score` wrote it, so its stages are a model's unless corrected"
-_LENGTH_TOLERANCE = 5
-
-Timing = Literal["position", "onset", "clock"]
-"""How a stage's time is given: by position in a list, in seconds from the start, or in seconds from midnight."""
+Timing = Literal["position", "number", "onset", "clock"]
+"""What places a stage: its position in a list, its epoch's number, seconds from the start, or seconds from midnight."""
 
 
 class Span(NamedTuple):
@@ -25,119 +27,102 @@ class Span(NamedTuple):
     duration_s: float
     stage: int
 
+    @property
+    def end_s(self) -> float:
+        return self.onset_s + self.duration_s
+
 
 @dataclass(frozen=True)
 class Hypnogram:
     path: Path
     spans: list[Span]
+    """In order of onset."""
     timing: Timing
+    options: HypnogramOptions
     start_date: dt.date | None = None
     start_time: dt.time | None = None
-    """The time from which onsets are counted, if the file gives one, as EDF+ does."""
+    """The time that onsets count from, if the file states it, as EDF+ does."""
+    clock: Clock = field(default_factory=Clock)
+    unused_start_s: float | None = None
+    """The time of day at onset 0, according to clock times that were not used to place the stages."""
+    open_ended: bool = False
+    """Whether the last stage lasts until the recording ends."""
+    may_have_heading: bool = False
+    """Whether the first row is a bare 0, which may be the heading that pandas gives to an unnamed column."""
+    blank_lines: Mapping[float, int] = field(default_factory=dict)
+    """For a list, the number of blank lines before some of its onsets. Each may stand for an unscored epoch."""
+    lights: Lights = field(default_factory=Lights)
     warnings: tuple[str, ...] = ()
-    by_model: bool = False
-    """Whether `sleepfc score` wrote it."""
-
-    @property
-    def all_warnings(self) -> list[str]:
-        """The warnings, plus one if a model wrote the stages. A dataset gives that warning once for all its nights."""
-        return [_MODEL_LABELLED, *self.warnings] if self.by_model else list(self.warnings)
+    labelled_by: str | None = None
+    """The program that scored it, if the file shows that a model did."""
 
     @property
     def stages(self) -> Stages:
-        """One stage per epoch, starting at onset 0, or at the first scored epoch if there are only clock times."""
-        first = self._first_scored_s if self.timing == "clock" else 0.0
-        length_s = max(span.onset_s + span.duration_s for span in self.spans) - first
+        """One stage per epoch, from onset 0, or from the first scored epoch if the file has only clock times."""
+        first_s = self.first_scored_s if self.timing == "clock" else -(self.options.hypnogram_shift or 0)
+        length_s = self.end_s - first_s
         check_duration(self.path, length_s)
-        return self._on_grid(-first, max(0, round(length_s / EPOCH_S)))
-
-    def align(self, recording: Recording) -> tuple[Stages, list[str]]:
-        """Returns one stage per epoch of the recording, and any warnings."""
-        warnings = list(self.warnings)
-        if self.timing == "position" and len(self.spans) != recording.epochs:
-            lengths = f"it has {len(self.spans)} epochs, and {recording.source} has {recording.epochs}"
-            if abs(len(self.spans) - recording.epochs) > _LENGTH_TOLERANCE:
-                raise InputError(self.path, lengths, "Check that they belong together, or add a column of onsets.")
-            warnings.append(f"{lengths}; they were assumed to start together, so the longer was trimmed at its end")
-            if len(self.spans) == recording.epochs + 1 and self.spans[0].stage == W:
-                warnings[-1] += "; if its first row is a heading, such as pandas' 0, remove it, or every stage is late"
-
-        shift_s = self._clock_shift(recording) if self.timing == "clock" else self._onset_shift(recording, warnings)
-        stages = self._on_grid(shift_s, recording.epochs)
-        if np.all(stages == UNSCORED):
-            cause = f"none of its stages falls within {recording.source}, which starts at {recording.start_time}"
-            raise InputError(self.path, cause, "Check that they belong together, and that their clocks agree.")
-        if any(abs(np.remainder(s.onset_s + shift_s + 1, EPOCH_S) - 1) > 1 for s in self.spans if s.stage != UNSCORED):
-            warnings.append("its epochs are offset from the recording's; each epoch was given the stage at its middle")
-        if (unscored := np.mean(stages == UNSCORED)) > 0.5:
-            warnings.append(f"it leaves {unscored:.0%} of the recording unscored; check its times and their unit")
-        if np.sum(stages > W) * EPOCH_S < sum(span.duration_s for span in self.spans if span.stage > W) / 2:
-            warnings.append("most of its sleep lies outside the recording; check that they belong together")
-        return stages, warnings
+        return self.on_grid(-first_s, max(0, round(length_s / EPOCH_S)))
 
     @property
-    def _first_scored_s(self) -> float:
-        return min((span.onset_s for span in self.spans if span.stage != UNSCORED), default=self.spans[0].onset_s)
-
-    def _clock_shift(self, recording: Recording) -> float:
-        if recording.start_time is None:
-            cause = f"it has only clock times, and {recording.source} has no start time"
-            raise InputError(self.path, cause, "Export the stages with onsets in seconds.")
-        return self._shift_from(dt.time(), recording, recording.start_time)
-
-    def _onset_shift(self, recording: Recording, warnings: list[str]) -> float:
-        own, theirs = self.start_time, recording.start_time
-        if own is None or theirs is None or theirs == dt.time():
-            return 0.0
-        if own == dt.time():
-            # 00:00:00 may not mean midnight: anonymisers write it for an unknown time, and elapsed time starts there.
-            to_midnight_s = DAY_S - seconds_of_day(theirs)
-            if to_midnight_s >= recording.epochs * EPOCH_S:
-                return 0.0
-            if self.start_date and recording.start_date and (self.start_date - recording.start_date).days == 1:
-                return to_midnight_s
-            warnings.append(
-                "its 00:00:00 was read as the recording's start; if it means midnight, add dates to its times"
-            )
-            return 0.0
-        shift_s = self._shift_from(own, recording, theirs)
-        if shift_s and self._overlap_s(shift_s, recording):
-            warnings.append(f"it starts at {own} and the recording at {theirs}; it was aligned by the clock")
-            return shift_s
-        if shift_s:
-            warnings.append(f"its start, {own}, is outside the recording, so the recording's start was used")
-        return 0.0
-
-    def _shift_from(self, zero: dt.time, recording: Recording, start: dt.time) -> float:
-        """Returns the seconds to add to an onset counted from `zero`, so that it counts from the recording's start."""
-        shift_s = seconds_of_day(zero) - seconds_of_day(start)
-        if self.start_date and recording.start_date:
-            dated = shift_s + (self.start_date - recording.start_date).days * DAY_S
-            if self._overlap_s(dated, recording):
-                return dated
-        # Dates are often missing or anonymised, so take the day that fits best.
-        return max((shift_s, shift_s + DAY_S, shift_s - DAY_S), key=lambda shift: self._overlap_s(shift, recording))
-
-    def _overlap_s(self, shift_s: float, recording: Recording) -> float:
-        end_s = recording.epochs * EPOCH_S
-        return sum(
-            max(0, min(onset + shift_s + length, end_s) - max(onset + shift_s, 0)) for onset, length, _ in self.spans
+    def warnings_without_recording(self) -> list[str]:
+        blanks = (
+            ["blank lines among its stages were skipped; write ? for an unscored epoch"] if self.blank_lines else []
         )
+        return [*self.model_warnings, *self.warnings, *self.daylight_saving_warnings, *blanks]
 
-    def _on_grid(self, shift_s: float, epochs: int) -> Stages:
-        """Returns the stage at the middle of each epoch, after shifting the spans by `shift_s`."""
+    @property
+    def model_warnings(self) -> list[str]:
+        if self.labelled_by is None:
+            return []
+        return [f"it is model-labelled: {self.labelled_by} scored it, so its stages are a model's unless corrected"]
+
+    @property
+    def daylight_saving_warnings(self) -> list[str]:
+        if (after_s := self.after_missing_hour_s) is None:
+            return []
+        return [
+            f"exactly one hour is missing before {clock_text(after_s)}. If daylight saving began then, the later "
+            f"stages are an hour late; give the recording's zone with {flag('time_zone')}, or export the times with "
+            "their offsets from UTC"
+        ]
+
+    @property
+    def after_missing_hour_s(self) -> float | None:
+        """The onset that follows a hole which looks like the start of daylight saving."""
+        if self.timing != "clock" or self.clock.utc_offset_s is not None:
+            return None
+        pairs = itertools.pairwise(self.spans)
+        return next((b.onset_s for a, b in pairs if may_have_gone_forward(a.onset_s, a.duration_s, b.onset_s)), None)
+
+    @property
+    def first_scored_s(self) -> float:
+        return next((span for span in self.spans if span.stage != UNSCORED), self.spans[0]).onset_s
+
+    @property
+    def end_s(self) -> float:
+        return max(span.end_s for span in self.spans)
+
+    def shifted(self, seconds: float, after_s: float = -np.inf) -> "Hypnogram":
+        """Moves whatever starts at `after_s` or later."""
+        spans = [
+            span._replace(onset_s=span.onset_s + seconds) if span.onset_s >= after_s else span for span in self.spans
+        ]
+        return dataclasses.replace(self, spans=spans, lights=self.lights.shifted(seconds, after_s))
+
+    def warned(self, *warnings: str) -> "Hypnogram":
+        return dataclasses.replace(self, warnings=self.warnings + warnings)
+
+    def on_grid(self, shift_s: float, epochs: int) -> Stages:
+        """Gives each 30 s epoch the stage at its middle. `shift_s` is added to every onset."""
         middles = (np.arange(epochs) + 0.5) * EPOCH_S - shift_s
         stages = np.full(epochs, UNSCORED, np.int8)
-        for onset_s, duration_s, stage in self.spans:
-            if stage == UNSCORED:
-                continue
-            covered = stages[slice(*np.searchsorted(middles, [onset_s, onset_s + duration_s]))]
+        scored = [span for span in self.spans if span.stage != UNSCORED]
+        edges = np.searchsorted(middles, [(span.onset_s, span.end_s) for span in scored])
+        for (onset_s, _, stage), (start, stop) in zip(scored, edges, strict=True):
+            covered = stages[start:stop]
             if (others := covered[(covered != UNSCORED) & (covered != stage)]).size:
                 cause = f"it gives both {STAGES[others[0]]} and {STAGES[stage]} at {dt.timedelta(seconds=onset_s)}"
                 raise InputError(self.path, cause, "Export one night, with one scorer's stages.")
             covered[:] = stage
         return stages
-
-
-def seconds_of_day(time: dt.time) -> float:
-    return time.hour * 3600 + time.minute * 60 + time.second

@@ -2,10 +2,11 @@
 
 import functools
 import re
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Sequence
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.table import fold
+from sleepfc_jax.formats.table import normalise
 from sleepfc_jax.stages import N1, N2, N3, REM, UNSCORED, W
 
 _NAMES = {
@@ -15,13 +16,30 @@ _NAMES = {
     N3: "n3 3 s3 iii nrem3 nonrem3 n4 4 s4 iv nrem4 nonrem4 sws slowwave deep profond tief tiefschlaf profundo",
     REM: "r rem remschlaf paradoxal sp mor",
     UNSCORED: "? u uns unscored notscored nostage unknown undefined na nan none null m mt movement movementtime "
-    "a art artefact artifact nonscore inconnu mouvement unbekannt bewegung artefakt desconocido movimiento artefacto",
+    "a art artefact artifact nonscore inconnu mouvement unbekannt bewegung artefakt desconocido movimiento artefacto "
+    "mvt inconclusive unscorable unstaged",
 }
 _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.split()}
 _FILLERS = {"sleep", "stage", "stade", "sommeil", "stadium", "schlafstadium", "schlaf", "fase", "etapa", "estadio"}
 _FILLERS |= {"sueno", "de", "del"}
 
-_UNSCORED_CODES = dict.fromkeys(("-2", "-1", "6", "9"), UNSCORED)
+_DESCRIPTIONS = {
+    UNSCORED: r"artefact|artifact|un(known|scor|defined|staged)|not scor|(?<!eye )movement|disconnect|missing|noise",
+    N1: r"\b(n|nrem ?|non ?rem ?|stage |s)1\b",
+    N2: r"\b(n|nrem ?|non ?rem ?|stage |s)2\b",
+    N3: r"\b(n|nrem ?|non ?rem ?|stage |s)[34]\b|slow wave|\bsws\b|\bdeep",
+    REM: r"(?<!non )\b(rem|rapid eye movement)\b|\bstage r\b",
+    W: r"\ba?wake|\bstage w\b",
+}
+"""Finds a stage in a normalised sentence."""
+_EVENTS = re.compile(
+    r"arous|apn(o?e|e)|hypopn|desat|spo2|snor|limb|\bp?lms?\b|\bleg\b|rera|spindle|complex|position|supine|prone"
+    r"|lights?( ?(on|off|out))|licht|calibrat|impedance|recording|analys|tachy|brady"
+)
+_AMBIGUOUS_CODES = ("-2", "-1", "6", "8", "a")
+"""These usually mean unscored, but are stages in some schemes."""
+
+_UNSCORED_CODES = dict.fromkeys(("-2", "-1", "6", "8", "9"), UNSCORED)
 _SCHEMES = {
     "aasm": {"0": W, "1": N1, "2": N2, "3": N3, "4": REM} | _UNSCORED_CODES,
     "rk": {"0": W, "1": N1, "2": N2, "3": N3, "4": N3, "5": REM} | _UNSCORED_CODES,
@@ -46,7 +64,7 @@ def named_stage(label: str) -> int | None:
         return UNSCORED
     if not re.search(r"[^\W\d]|\?", label):
         return None
-    words = fold(label.partition("|")[0]).split()  # NSRR appends the code: `Stage 2 sleep|2`
+    words = normalise(label.partition("|")[0]).split()  # NSRR appends the code: `Stage 2 sleep|2`
     name = "".join(word for word in words if word not in _FILLERS)
     return _STAGE_OF.get(re.sub(r"^(sleep)?(stage)?", "", name))
 
@@ -66,15 +84,62 @@ def parse_codes(codes: str) -> dict[str, int]:
 
 @functools.lru_cache(4096)
 def label_key(label: str) -> str:
-    return as_code(label) or fold(label)
+    return as_code(label) or normalise(label)
 
 
-def guess_codes(found: Collection[str]) -> tuple[dict[str, int], str | None]:
-    """Guesses the coding scheme from a file's numbers. Also returns a warning if the choice affects the stages."""
-    if "5" in found:
-        return _SCHEMES[
-            "rk"
-        ], "its numbers were read as `rk` (4 is N3, 5 is REM); set --codes (or data.codes) to be sure"
-    if "4" in found:
-        return _SCHEMES["aasm"], "its numbers were read as `aasm` (4 is REM); set --codes (or data.codes) to be sure"
-    return _SCHEMES["aasm"], None
+def is_stage_word(label: str) -> bool:
+    return named_stage(label) not in (None, UNSCORED)
+
+
+def is_event(label: str) -> bool:
+    """Whether the label names something that is scored beside the stages, such as an arousal."""
+    return bool(_EVENTS.search(normalise(label)))
+
+
+def described_stage(text: str) -> int | None:
+    """The stage that a phrase such as `Non-REM stage 2` describes, if it describes exactly one."""
+    if (stage := named_stage(text)) is not None:
+        return stage
+    stages = {stage for stage, pattern in _DESCRIPTIONS.items() if re.search(pattern, normalise(text))}
+    return stages.pop() if len(stages) == 1 else None
+
+
+def interpret(labels: Sequence[str], codes: str | None) -> tuple[dict[str, int], list[str]]:
+    """Returns the stage of each label that names one, and warnings."""
+    counts = Counter(labels)
+    warnings: list[str] = []
+    named = {label: stage for label in counts if (stage := named_stage(label)) is not None}
+    if codes:
+        table = parse_codes(codes)
+    elif {N1, N2, N3} & set(named.values()):
+        table = {}  # among stages in words, a number is some other event
+    elif REM in named.values():
+        table = _SCHEMES["rk"]  # as on paper: W, 1, 2, 3, 4, R
+    else:
+        table, warnings = _guess_codes(list(map(label_key, labels)), has_wake=W in named.values())
+    stage_of = named | {label: table[label_key(label)] for label in counts if label_key(label) in table}
+
+    ambiguous = [
+        label for label, stage in stage_of.items() if stage == UNSCORED and label_key(label) in _AMBIGUOUS_CODES
+    ]
+    rows = sum(counts[label] for label in ambiguous)
+    if not codes and rows > sum(counts[label] for label in stage_of) / 7:
+        warnings.append(f"{rows} rows such as {ambiguous[0]!r} were read as unscored; --codes can say otherwise")
+    return stage_of, warnings
+
+
+def _guess_codes(keys: Sequence[str], *, has_wake: bool) -> tuple[dict[str, int], list[str]]:
+    """Guesses the scheme from a file's numbers. It warns if the choice matters, or if the numbers fit badly."""
+    counts = Counter(keys)
+    name, meaning = ("rk", "0 is W, 4 is N3, 5 is REM") if "5" in counts else ("aasm", "0 is W, 4 is REM")
+    asleep, misfit = sum(counts[code] for code in "12345"), ""
+    # A single 0 in the first row may be a heading.
+    if asleep and not has_wake and not counts["0"] - (keys[0] == "0" and len(keys) > 20):
+        misfit = ", but it has no 0, so they may mean other stages"
+    elif asleep >= 100 and counts["1"] > max(counts["2"], asleep / 3):
+        misfit = ", but that makes N1 more common than N2, so they may mean other stages"
+    if misfit or counts["4"] or counts["5"]:
+        return _SCHEMES[name], [
+            f"its numbers were read as `{name}` ({meaning}){misfit}; set --codes (or data.codes) to be sure"
+        ]
+    return _SCHEMES[name], []

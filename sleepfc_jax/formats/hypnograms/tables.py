@@ -1,61 +1,96 @@
-"""Hypnograms stored as tables: one label per line, CSV, BIDS events, spreadsheets, and vendors' text exports."""
+"""Reads hypnograms kept as tables: one label per line, CSV, BIDS events, spreadsheets, and vendors' text exports."""
 
 import dataclasses
 import datetime as dt
 import difflib
+import itertools
+import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.hypnograms.accounting import check_stage_columns, check_time_columns, check_times_run_on
+from sleepfc_jax.formats.hypnograms.clocks import Clock, on_one_axis, seconds_between, went_back
 from sleepfc_jax.formats.hypnograms.columns import Layout, find_layout
 from sleepfc_jax.formats.hypnograms.entries import Entry, from_entries, from_list
-from sleepfc_jax.formats.hypnograms.hypnogram import DAY_S, Hypnogram
-from sleepfc_jax.formats.hypnograms.names import as_code, named_stage
-from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number, unwrap_clocks
+from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, label_key, parse_codes
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.hypnograms.times import HOUR_S, clock_text, parse_clock, parse_seconds, parse_stamp
+from sleepfc_jax.formats.night_outputs import SCORE_COMMAND
 from sleepfc_jax.formats.predictions import PROBABILITY_COLUMNS
 from sleepfc_jax.formats.table import Row
-from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _NO_DATE = dt.date(1970, 1, 1)
-"""MNE writes this date for onsets that have no date."""
+"""MNE counts undated onsets from this day."""
+_ENOUGH_TO_BE_ENDS = 6
+"""True durations are unlikely to rise from row to row for this many rows."""
+_TIME_REMEDY = "Give every stage an epoch number, seconds, or hh:mm:ss."
 
 
-def from_table(path: Path, rows: list[Row], codes: str | None) -> Hypnogram:
-    if len(rows) == 1 and len(rows[0].cells) > 3:  # a night on one line
+def from_table(path: Path, rows: list[Row], options: HypnogramOptions) -> Hypnogram:
+    if len(rows) == 1 and len(rows[0].cells) > 3:  # a whole night on one line
         rows = [Row(rows[0].line, [cell]) for cell in rows[0].cells if cell]
-    if rows and rows[0].cells == ["", "0"]:  # pandas' heading for an unnamed series
+    if _has_pandas_heading(rows, options):
         rows = rows[1:]
-    if rows and rows[0].cell(0).lower().startswith("*duration"):
-        raise InputError(
-            path, "Visbrain's format gives end times instead of onsets", "Save it with one stage per epoch."
-        )
-    layout = find_layout(path, rows)
-    # The probability columns show that a model wrote the table, even after a spreadsheet has saved it again.
-    by_model = set(PROBABILITY_COLUMNS) <= set(layout.headings)
-    return dataclasses.replace(_from_layout(path, layout, codes), by_model=by_model)
+    layout = find_layout(path, rows, options)
+    if not options.stage_column:
+        check_stage_columns(path, layout)
+    if "start" not in layout.columns:
+        check_time_columns(path, layout, options)
 
-
-def _from_layout(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
     if "start" in layout.columns:
-        return _by_time(path, layout, codes)
-    if "epoch" in layout.columns:
-        return _by_epoch_number(path, layout, codes)
-    if {"duration", "end"} & set(layout.columns):
-        return _end_to_end(path, layout, codes)
-    return _by_position(path, layout, codes)
+        hypnogram = _by_time(path, layout, options)
+    elif "epoch" in layout.columns:
+        hypnogram = _by_epoch_number(path, layout, options)
+    elif {"duration", "end"} & set(layout.columns):
+        hypnogram = _end_to_end(path, layout, options)
+    else:
+        hypnogram = _by_position(path, layout, options)
+    if hypnogram.timing != "clock" and hypnogram.unused_start_s is None and layout.body:
+        preamble = itertools.takewhile(lambda row: row is not layout.body[0], rows)
+        hypnogram = dataclasses.replace(hypnogram, unused_start_s=_stated_start(preamble))
+    # The probabilities identify a model's table, even after a spreadsheet has saved it in another form.
+    if set(PROBABILITY_COLUMNS) <= set(layout.headings) and layout.heading("stage") == "stage":
+        return dataclasses.replace(hypnogram, labelled_by=SCORE_COMMAND)
+    return hypnogram
 
 
-def _by_position(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
+def _stated_start(preamble: Iterable[Row]) -> float | None:
+    """The time of day in a line such as `Start time: 23:51:00`."""
+    pattern = re.compile(r"start.*?\b(\d\d?:\d\d:\d\d(?: ?[ap]m)?)", re.IGNORECASE)
+    return next((parse_clock(match[1]) for row in preamble if (match := pattern.search(" ".join(row.cells)))), None)
+
+
+def _has_pandas_heading(rows: Sequence[Row], options: HypnogramOptions) -> bool:
+    """pandas heads an unnamed column with 0. The file shows that if its stages are never written in that way."""
+    if len(rows) < 2 or rows[0].cells not in (["0"], ["", "0"]):
+        return False
+    if len(rows[0].cells) == 2:  # then the first column is its index, which rises
+        index = [parse_seconds(row.cell(0)) for row in rows[1:]]
+        return all(a is None or b is None or a < b for a, b in itertools.pairwise(index))
+    rest = {row.cell(0) for row in rows[1:]} - {"-"}
+    if options.codes and "0" not in parse_codes(options.codes):
+        return True
+    return all(as_code(cell) is None for cell in rest) or all("." in cell for cell in rest)
+
+
+def _by_position(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
     column = layout.columns["stage"]
-    # A mistyped first stage must not be read as a title, or every stage would move by one epoch.
+    # A mistyped first stage must not pass for a title, or every stage would move by one epoch.
     repeats = Counter(tuple(row.cells) for row in layout.skipped)
     titles = [
         row for row in layout.skipped if layout.body and repeats[tuple(row.cells)] == 1 and _is_title(row.cell(column))
     ]
     rows = [row for row in layout.skipped if row not in titles] + layout.body
-    hypnogram = from_list(path, [(f"line {row.line}", row.cell(column)) for row in rows], codes)
-    skipped = tuple(f"line {row.line} was skipped as a title" for row in titles)
-    return dataclasses.replace(hypnogram, warnings=hypnogram.warnings + skipped)
+    hypnogram = from_list(path, [(f"line {row.line}", row.cell(column)) for row in rows], options)
+    steps = [after.line - before.line for before, after in itertools.pairwise(rows)]
+    spacing = max(1, min(steps, default=1))  # a file may have a blank line after every row
+    blanks = {i * options.epoch_s: step // spacing - 1 for i, step in enumerate(steps, 1) if step >= 2 * spacing}
+    may_have_heading = rows[0].cells == ["0"] and not layout.headings
+    hypnogram = dataclasses.replace(hypnogram, may_have_heading=may_have_heading, blank_lines=blanks)
+    return hypnogram.warned(*(f"line {row.line} was taken for a title" for row in titles))
 
 
 def _is_title(text: str) -> bool:
@@ -65,84 +100,155 @@ def _is_title(text: str) -> bool:
     return not text or (len(text) > 4 and not like_a_stage)
 
 
-def _by_epoch_number(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
-    rows = _timed_rows(path, layout, "epoch")
-    numbers = [round(parse_number(row.cell(layout.columns["epoch"])) or 0) for row in rows]
+def _by_epoch_number(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+    rows, epoch_s = _placed_rows(path, layout, "epoch"), options.epoch_s
+    numbers = [round(parse_seconds(row.cell(layout.columns["epoch"])) or 0) for row in rows]
     first = 0 if 0 in numbers else 1
-    consecutive = numbers == list(range(first, first + len(numbers)))  # then this is the same as a plain list
+    unbroken = numbers == list(range(first, first + len(numbers)))  # then they say no more than the position does
 
     def duration_s(row: Row, number: int) -> float | None:
-        if consecutive:
-            return EPOCH_S
-        if "epoch" in layout.heading("end") and (last := parse_number(row.cell(layout.columns["end"]))) is not None:
-            return (last - number + 1) * EPOCH_S
-        return _seconds(layout, row, "duration")
+        if unbroken:
+            return epoch_s
+        if "epoch" in layout.heading("end") and (last := parse_seconds(row.cell(layout.columns["end"]))) is not None:
+            return (last - number + 1) * epoch_s
+        return layout.seconds(row, "duration")
 
-    entries = [
-        Entry(
-            f"line {row.line}", row.cell(layout.columns["stage"]), (number - first) * EPOCH_S, duration_s(row, number)
-        )
-        for row, number in zip(rows, numbers, strict=True)
-    ]
-    return from_entries(path, entries, "position" if consecutive else "onset", codes)
+    onsets = [(number - first) * epoch_s for number in numbers]
+    entries = _entries(layout, rows, onsets, list(map(duration_s, rows, numbers)))
+    check_times_run_on(path, _staged(layout, entries), undated_clock=False)
+    hypnogram = from_entries(path, entries, "position" if unbroken else "number", options)
+    return _with_unused_clock(hypnogram, layout, rows, onsets)
 
 
-def _end_to_end(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
-    entries, onset_s = [], 0.0
-    for row in _timed_rows(path, layout, "duration" if "duration" in layout.columns else "end"):
-        entries.append(
-            Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, _duration(path, layout, row, onset_s))
-        )
-        onset_s += entries[-1].duration_s or 0
-    return from_entries(path, entries, "onset", codes)
+def _end_to_end(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+    """Reads a table in which each stage starts where the one before it ends."""
+    role = "duration" if "duration" in layout.columns else "end"
+    rows = _placed_rows(path, layout, role)
+    values, warnings = [layout.seconds(row, role) or 0 for row in rows], []
+    rising = all(before < after for before, after in itertools.pairwise(values))
+    if role == "end" and not rising:
+        raise InputError(path, "it gives only the end of each stage, and those times don't rise", _TIME_REMEDY)
+    if role == "duration" and rising and len(values) > 1:
+        # Visbrain's manual calls its end times durations.
+        if len(values) >= _ENOUGH_TO_BE_ENDS or layout.headings == ["Stage", "Duration"]:
+            role = "end"
+        if len(values) < _ENOUGH_TO_BE_ENDS:
+            taken = "end times" if role == "end" else "durations"
+            warnings.append(
+                f"its durations rise from row to row, like end times, and were read as {taken}. To be sure, "
+                "head the column `end`, or add a column of onsets"
+            )
+    if min(values, default=0) < 0:
+        raise InputError(path, f"line {rows[values.index(min(values))].line} has a negative {role}", "Correct it.")
+    ends = [float(round(end)) for end in values] if role == "end" else list(itertools.accumulate(values))
+    onsets = [0.0, *ends][:-1]
+    entries = _entries(layout, rows, onsets, [end - onset for onset, end in zip(onsets, ends, strict=True)])
+    return from_entries(path, entries, "onset", options).warned(*warnings)
 
 
-def _by_time(path: Path, layout: Layout, codes: str | None) -> Hypnogram:
-    rows = _timed_rows(path, layout, "start")
-    cells = [row.cell(layout.columns["start"]) for row in rows]
-    onsets = [_seconds(layout, row, "start") or 0 for row in rows]
-    durations = [_duration(path, layout, row, onset) for row, onset in zip(rows, onsets, strict=True)]
-
-    date, time, by_clock = None, None, bool(cells) and parse_clock(cells[0]) is not None
+def _by_time(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+    rows = _placed_rows(path, layout, "start")
+    is_clock = [parse_seconds(row.cell(layout.columns["start"])) is None for row in rows]
+    by_clock = sum(is_clock) > len(rows) / 2
+    if odd := [row for row, kind in zip(rows, is_clock, strict=True) if kind != by_clock and layout.has_stage(row)]:
+        raise InputError(path, f"its times mix seconds and clock times (line {odd[0].line})", "Use only one kind.")
+    rows = [row for row, kind in zip(rows, is_clock, strict=True) if kind == by_clock]
+    durations = [_duration(path, layout, row) for row in rows]
     if by_clock:
-        onsets, date = unwrap_clocks(cells, onsets)
-        if "elapsed" in layout.heading("start") or date == _NO_DATE:
-            date, by_clock = None, False
-        elif not (date or min(onsets) or "clock" in layout.heading("start")):
-            time, by_clock = dt.time(), False  # probably elapsed time; `align` warns if it could be midnight
-    entries = [
-        Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset, duration)
-        for row, onset, duration in zip(rows, onsets, durations, strict=True)
+        return _by_clock(path, layout, rows, durations, options)
+
+    onsets = [layout.seconds(row, "start") or 0 for row in rows]
+    entries = _entries(layout, rows, onsets, durations)
+    check_times_run_on(path, _staged(layout, entries), undated_clock=False)
+    hypnogram = _with_unused_clock(from_entries(path, entries, "onset", options), layout, rows, onsets)
+    if not layout.headings and layout.columns == {"stage": 0, "start": 1} and onsets[0] > 0:
+        return hypnogram.warned("its numbers were read as onsets; if they are end times, add the headings stage,end")
+    return hypnogram
+
+
+def _by_clock(
+    path: Path, layout: Layout, rows: list[Row], durations: list[float | None], options: HypnogramOptions
+) -> Hypnogram:
+    onsets, date, clock = on_one_axis([stamp for row in rows if (stamp := layout.stamp(row, "start"))])
+    time, elapsed = None, "elapsed" in layout.heading("start") or date == _NO_DATE
+    if elapsed:
+        date, clock = None, Clock()
+    elif not (date or min(onsets) or "clock" in layout.heading("start")) and clock.utc_offset_s is None:
+        time, elapsed = dt.time(), True  # probably elapsed time; `find_origin` warns if it may be midnight
+
+    entries, warnings = _entries(layout, rows, onsets, durations), []
+    if not elapsed and clock.utc_offset_s is None and (again := _first_after_clock_went_back(layout, entries)):
+        at = entries.index(again)
+        entries[at:] = [entry._replace(onset_s=entry.onset_s + HOUR_S) for entry in entries[at:]]
+        if not options.time_zone:
+            warnings.append(
+                f"its clock goes back an hour to {clock_text(again.onset_s)} at {again.where}, which was taken for the "
+                f"end of daylight saving; {flag('time_zone')} confirms that"
+            )
+    check_times_run_on(path, _staged(layout, entries), undated_clock=date is None)
+    hypnogram = from_entries(path, entries, "onset" if elapsed else "clock", options).warned(*warnings)
+    return dataclasses.replace(hypnogram, start_date=date, start_time=time, clock=clock)
+
+
+def _first_after_clock_went_back(layout: Layout, entries: Sequence[Entry]) -> Entry | None:
+    pairs = list(itertools.pairwise(_staged(layout, entries)))
+    found = [after for before, after in pairs if went_back(before.onset_s, before.duration_s, after.onset_s)]
+    in_order = all(before.onset_s <= after.onset_s for before, after in pairs if after not in found[:1])
+    return found[0] if found and in_order else None
+
+
+def _with_unused_clock(hypnogram: Hypnogram, layout: Layout, rows: Sequence[Row], onsets: Sequence[float]) -> Hypnogram:
+    """Keeps what a column of clock times says about the start, so that it can be checked against the recording."""
+    later = next((i for i, onset_s in enumerate(onsets) if onset_s > onsets[0]), 0)
+    for column in layout.unused_columns if later else ():
+        first, second = parse_stamp(rows[0].cell(column)), parse_stamp(rows[later].cell(column))
+        # A date such as 01.01.01 looks like a time too, but it does not advance with the onsets.
+        advances = first and second and abs(seconds_between(first, second) - (onsets[later] - onsets[0])) <= 1
+        if first and advances and first.utc_offset_s != 0:
+            clock = on_one_axis([first])[2]
+            return dataclasses.replace(hypnogram, unused_start_s=first.seconds - onsets[0], clock=clock)
+    return hypnogram
+
+
+def _entries(
+    layout: Layout, rows: Sequence[Row], onsets: Sequence[float], durations: Sequence[float | None]
+) -> list[Entry]:
+    return [
+        Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, duration_s)
+        for row, onset_s, duration_s in zip(rows, onsets, durations, strict=True)
     ]
-    hypnogram = from_entries(path, entries, "clock" if by_clock else "onset", codes)
-    return dataclasses.replace(hypnogram, start_date=date, start_time=time)
 
 
-def _timed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
-    """Returns the rows that have a time. Notes and totals may lack one, but a stage without a time is an error."""
+def _staged(layout: Layout, entries: Sequence[Entry]) -> list[Entry]:
+    """The entries that are stages. Numbers count only if the stages are not written in words."""
+    words = [entry for entry in entries if is_stage_word(entry.label) or label_key(entry.label) in layout.codes]
+    numbers = [entry for entry in entries if as_code(entry.label) in set("012345")]
+    stages = {*words, *numbers} if len({entry.label for entry in words}) <= 2 else set(words)
+    return [entry for entry in entries if entry in stages]
+
+
+def _placed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
+    """The rows that have a time. Notes and totals may have none, but a stage must."""
     placed = []
     for row in layout.skipped + layout.body:
         label, time = row.cell(layout.columns["stage"]), row.cell(layout.columns[role])
-        is_stage = named_stage(label) not in (None, UNSCORED) or as_code(label) in set("012345")
-        if _seconds(layout, row, role) is not None:
+        if layout.seconds(row, role) is not None:
             placed.append(row)
-        elif is_stage and (placed or layout.headings or any(map(str.isdigit, time))):
-            remedy = "Give every stage an epoch number, seconds, or hh:mm:ss."
-            raise InputError(path, f"line {row.line} has the stage {label!r} at {time!r}", remedy)
+        elif layout.has_stage(row) and (placed or layout.headings or any(map(str.isdigit, time))):
+            raise InputError(path, f"line {row.line} has the stage {label!r} at {time!r}", _TIME_REMEDY)
     return placed
 
 
-def _duration(path: Path, layout: Layout, row: Row, onset_s: float) -> float | None:
-    if (duration := _seconds(layout, row, "duration")) is not None:
-        if duration < 0:
-            raise InputError(path, f"line {row.line} has a negative duration", "Correct it.")
-        return duration
-    if (end := _seconds(layout, row, "end")) is not None:
-        return end - onset_s if end >= onset_s else (end - onset_s) % DAY_S
-    return None
-
-
-def _seconds(layout: Layout, row: Row, role: str) -> float | None:
-    cell = row.cell(layout.columns.get(role))
-    number = parse_number(cell)
-    return parse_clock(cell) if number is None else number * layout.seconds_per_unit(role)
+def _duration(path: Path, layout: Layout, row: Row) -> float | None:
+    duration_s = layout.seconds(row, "duration")
+    start, end = layout.stamp(row, "start"), layout.stamp(row, "end")
+    if duration_s is None and start and end:
+        duration_s = seconds_between(start, end)
+    elif duration_s is None and (end_s := layout.seconds(row, "end")) is not None:
+        is_length = row.cell(layout.columns["end"]).startswith("+")  # as Luna writes it
+        duration_s = end_s if is_length else end_s - (layout.seconds(row, "start") or 0)
+    if duration_s is not None and duration_s < 0:
+        if not layout.has_stage(row):
+            return None
+        raise InputError(path, f"line {row.line} has a negative duration", "Correct it.")
+    return duration_s

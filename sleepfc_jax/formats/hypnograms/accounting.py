@@ -1,0 +1,123 @@
+"""Checks that nothing in a table which could change its stages was left unused."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.hypnograms.columns import Layout, heading_role, two_stage_columns
+from sleepfc_jax.formats.hypnograms.entries import Entry
+from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, named_stage
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.hypnograms.times import DAY_S, parse_clock, parse_seconds
+from sleepfc_jax.formats.table import Row, normalise
+from sleepfc_jax.stages import EPOCH_S, UNSCORED
+
+_SUGGESTS_STAGES = re.compile(
+    r"stag|stad|scor|rater|hypno|label|predict|correct|review|manual|expert|consensus|majority"
+)
+_BODY_POSITION = re.compile(r"\b(b?pos(ition|ture)?|lage|side|body)\b")
+_LIKE_A_TIME = re.compile(r".*\b\d\d?[:h]\d\d.*")
+_MOST_RESTARTS = 100
+
+
+def check_stage_columns(path: Path, layout: Layout) -> None:
+    """Refuses a table with a second column of stages, unless that column says the same as the first."""
+    chosen = layout.columns["stage"]
+    for column in layout.unused_columns:
+        heading = normalise(layout.heading_of(column))
+        rows = [row for row in layout.staged if row.cell(column)]
+        if _repeats_current_stage(layout, column) or _BODY_POSITION.search(heading) or not rows:
+            continue
+        pairs = {(row.cell(column), row.cell(chosen)) for row in rows}
+        if _holds_stage_words(rows, column, heading, sparse=len(rows) < len(layout.staged) / 2):
+            by_name = all(named_stage(ours) is not None for _, ours in pairs)
+            differs = _differ_by_name(pairs) if by_name else _differ_in_pattern(pairs)
+        else:
+            codes = [as_code(row.cell(column)) for row in rows]
+            are_codes = all(code is not None and -3 <= int(code) <= 9 for code in codes)
+            differs = are_codes and bool(_SUGGESTS_STAGES.search(heading)) and _differ_in_pattern(pairs)
+        if differs:
+            raise two_stage_columns(path, layout.headings, [chosen, column])
+
+
+def check_time_columns(path: Path, layout: Layout, options: HypnogramOptions) -> None:
+    """For a table without onsets: refuses it if some other column has times that would place the stages otherwise."""
+    rows = layout.staged
+    numbers = [parse_seconds(row.cell(layout.columns.get("epoch"))) for row in rows]
+    for column in layout.unused_columns:
+        cells, name = [row.cell(column) for row in rows], layout.name_of(column)
+        times = [parse_clock(cell) if parse_seconds(cell) is None else parse_seconds(cell) for cell in cells]
+        if "epoch" in layout.columns:
+            step_s = _steady_step(numbers, times)
+            if step_s in (4, 5, 10, 15, 20, 30, 60) and step_s != options.epoch_s:
+                cause = f"its epochs are numbered, and {name} says that they are {step_s:g} s epochs"
+                raise InputError(path, cause, f"If so, give {flag('epoch_seconds', step_s)}.")
+        elif "duration" not in layout.columns and _may_be_run_lengths(layout, cells):
+            cause = f"no row repeats the stage above it, so {name} may say how long each stage lasts"
+            raise InputError(path, cause, "If so, head it `duration (epochs)` or `duration`. Otherwise delete it.")
+        elif len(set(cells)) > 1 and sum(bool(_LIKE_A_TIME.fullmatch(cell)) for cell in cells) > len(cells) / 2:
+            cause = f"{name} looks like times, but the time {cells[0][:40]!r} in line {rows[0].line} can't be read"
+            if re.fullmatch(r"(.* )?\d\d?:\d\d( ?[ap]m)?", cells[0], re.IGNORECASE):
+                cause = f"the time {cells[0]!r} in line {rows[0].line} has no seconds"
+            raise InputError(path, cause, "Give seconds or hh:mm:ss, or delete that column to read the rows in order.")
+
+
+def check_times_run_on(path: Path, staged: Sequence[Entry], *, undated_clock: bool) -> None:
+    """Refuses stages whose times start again, as they do when several recordings share one table."""
+    epochs = [entry for entry in staged if not entry.duration_s or entry.duration_s >= min(5, EPOCH_S)]
+    steps = list(enumerate(itertools.pairwise(epochs), 1))
+    backward = [(i, entry) for i, (before, entry) in steps if entry.onset_s < before.onset_s]
+    restarts = [
+        entry
+        for i, entry in backward[:_MOST_RESTARTS]
+        if any(0 <= entry.onset_s - earlier.onset_s < (earlier.duration_s or 1) - 0.5 for earlier in epochs[:i])
+    ]
+    if undated_clock:  # there, a long step back looks like a step forward to the next day
+        restarts += [b for _, (a, b) in steps if b.onset_s - a.onset_s - (a.duration_s or 0) > DAY_S / 2]
+    if restarts:
+        cause = f"its times start again at {restarts[0].where}, so it holds several recordings or several scorers"
+        raise InputError(
+            path, cause, "Save each as a file of its own. If its numbers are lengths, head them `duration`."
+        )
+
+
+def _repeats_current_stage(layout: Layout, column: int) -> bool:
+    """RemLogic writes the current stage beside every event, and the stages themselves as events."""
+    is_events = heading_role(layout.heading_of(layout.columns["stage"])) == "event"
+    return is_events and normalise(layout.heading_of(column)) == "sleep stage"
+
+
+def _holds_stage_words(rows: Sequence[Row], column: int, heading: str, *, sparse: bool) -> bool:
+    cells = [row.cell(column) for row in rows]
+    words = {cell for cell in cells if is_stage_word(cell)}
+    if not words or sum(named_stage(cell) is not None for cell in cells) < 0.9 * len(cells):
+        return False
+    if _SUGGESTS_STAGES.search(heading):
+        return True
+    # A few `Awake` events, or one letter all the way down, are not a second scoring.
+    return not (sparse and heading_role(heading) == "event") and (len(words) > 1 or len(next(iter(words))) > 1)
+
+
+def _differ_by_name(pairs: set[tuple[str, str]]) -> bool:
+    return any(named_stage(theirs) not in (None, UNSCORED, named_stage(ours)) for theirs, ours in pairs)
+
+
+def _differ_in_pattern(pairs: set[tuple[str, str]]) -> bool:
+    """Numbers and names say the same if each value of the other column always goes with the same stage."""
+    return len({theirs for theirs, _ in pairs}) < len(pairs)
+
+
+def _may_be_run_lengths(layout: Layout, cells: Sequence[str]) -> bool:
+    stages = [row.cell(layout.columns["stage"]) for row in layout.staged]
+    is_runs = len(stages) > 3 and all(before != after for before, after in itertools.pairwise(stages))
+    return is_runs and len(set(cells)) > 1 and all(int(as_code(cell) or 0) > 0 for cell in cells)
+
+
+def _steady_step(numbers: Sequence[float | None], times: Sequence[float | None]) -> float | None:
+    """The seconds per epoch, if nearly all rows agree on it."""
+    points = [(n, t) for n, t in zip(numbers, times, strict=True) if n is not None and t is not None]
+    steps = sorted(round((t2 - t1) / (n2 - n1), 1) for (n1, t1), (n2, t2) in itertools.pairwise(points) if n1 != n2)
+    middle = steps[len(steps) // 2] if len(steps) > 2 else None
+    return middle if steps.count(middle or 0) > 0.8 * len(steps) else None

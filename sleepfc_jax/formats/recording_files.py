@@ -1,0 +1,56 @@
+"""Recognises the files of recordings, and opens each with the right reader."""
+
+import re
+from pathlib import Path
+
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.edf_header import RECORDING_SUFFIXES, has_signals, is_edf
+from sleepfc_jax.formats.edf_recording import read_recording
+from sleepfc_jax.formats.mne_files import from_raw, needs_mne, open_raw
+from sleepfc_jax.formats.prepared_night import is_prepared, read_prepared_signal
+from sleepfc_jax.formats.recording import Recording
+
+_OTHER_RECORDINGS = re.compile(
+    r".*\.(gdf|cnt|cdt|xdf|trc|eeg|fdt|hea|nwb|mff|ebm|slp|smr|acq|mat|h5|hdf5|e|[eb]df\.(zip|bz2|xz|7z))",
+    re.IGNORECASE,
+)
+_OTHER_FILES = re.compile(
+    r".*\.(pdf|png|jpe?g|tiff?|svg|html?|docx?|pptx?|xlsx?|mp4|avi|mov|wmv|wav|nii(\.gz)?)", re.IGNORECASE
+)
+_LARGE_BYTES = 1_000_000
+
+
+def open_recording(
+    path: Path, *, channel: str | None = None, unit: str | None = None, prefer: str | None = None
+) -> Recording:
+    if is_prepared(path):
+        return read_prepared_signal(path, unit=unit)
+    if needs_mne(path):
+        return from_raw(open_raw(path), str(path), channel=channel, prefer=prefer, unit=unit)
+    return read_recording(path, channel=channel, unit=unit, prefer=prefer)
+
+
+def is_recording(path: Path) -> bool:
+    """A damaged recording counts too, so that it is reported and not passed over."""
+    named_so = path.name.lower().removesuffix(".gz").endswith(RECORDING_SUFFIXES)
+    try:
+        return has_signals(path) if is_edf(path) else named_so or is_prepared(path) or needs_mne(path)
+    except (InputError, OSError):
+        return named_so
+
+
+def is_in_bundle(path: Path) -> bool:
+    """EGI and CTF systems store a recording as a folder."""
+    return path.parent.suffix.lower() in (".mff", ".ds")
+
+
+def may_be_another_recording(path: Path) -> bool:
+    """Whether a file that can't be read looks like a recording, by its name or by being large and binary."""
+    if _OTHER_RECORDINGS.fullmatch(path.name) or is_in_bundle(path):
+        return True
+    if _OTHER_FILES.fullmatch(path.name) or not path.is_file() or path.stat().st_size < _LARGE_BYTES:
+        return False
+    with path.open("rb") as file:
+        start = file.read(4096)
+    is_utf_16 = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return not is_utf_16 and not is_edf(path) and any(byte < 9 for byte in start)
