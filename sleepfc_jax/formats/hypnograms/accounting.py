@@ -12,7 +12,7 @@ from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, named_s
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import DAY_S, parse_clock, parse_seconds
 from sleepfc_jax.formats.table import Row, normalise
-from sleepfc_jax.stages import EPOCH_S, UNSCORED
+from sleepfc_jax.stages import UNSCORED
 
 _SUGGESTS_STAGES = re.compile(
     r"stag|stad|scor|rater|hypno|label|predict|correct|review|manual|expert|consensus|majority"
@@ -20,6 +20,7 @@ _SUGGESTS_STAGES = re.compile(
 _BODY_POSITION = re.compile(r"\b(b?pos(ition|ture)?|lage|side|body)\b")
 _LIKE_A_TIME = re.compile(r".*\b\d\d?[:h]\d\d.*")
 _MOST_RESTARTS = 100
+_SHORTEST_EPOCH_S = 5
 
 
 def check_stage_columns(path: Path, layout: Layout) -> None:
@@ -66,7 +67,7 @@ def check_time_columns(path: Path, layout: Layout, options: HypnogramOptions) ->
 
 def check_times_run_on(path: Path, staged: Sequence[Entry], *, undated_clock: bool) -> None:
     """Refuses stages whose times start again, as they do when several recordings share one table."""
-    epochs = [entry for entry in staged if not entry.duration_s or entry.duration_s >= min(5, EPOCH_S)]
+    epochs = [entry for entry in staged if not entry.duration_s or entry.duration_s >= _SHORTEST_EPOCH_S]
     steps = list(enumerate(itertools.pairwise(epochs), 1))
     backward = [(i, entry) for i, (before, entry) in steps if entry.onset_s < before.onset_s]
     restarts = [
