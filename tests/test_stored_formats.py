@@ -10,13 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.model_file import FORMER_STARTER, read_model
+from sleepfc_jax.review.folder import Folder
+from sleepfc_jax.review.night import Settings
 from sleepfc_jax.training.run import plan_cross_validation
 from tests.builders import ROOT, assert_refused, probabilities, read_rows, sine
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.fixture(scope="module", params=[1, 2], ids="version_{}".format)
+@pytest.fixture(scope="module", params=[1, 2, 3], ids="version_{}".format)
 def stored(request, tmp_path_factory):
     """Four short simulated nights, a config, and the two-fold run that a release made of them."""
     folder = tmp_path_factory.mktemp("stored")
@@ -81,6 +83,33 @@ def test_a_run_that_began_from_the_former_starter_resumes_from_it(copy):
     (copy / "run" / "config.json").write_text(json.dumps(record))
     plan = plan_cross_validation(load_config("config.py", {"train.init": "starter"}), copy / "run")
     assert plan.starting_model.record["sha256"].startswith("d9aba8cab0eb99ce")  # as version 2 recorded it
+
+
+@pytest.mark.parametrize("stored", [3], indirect=True)
+def test_a_run_that_had_begun_starts_its_other_folds_from_the_same_weights(sleepfc, copy):
+    assert sleepfc("train", "--config=begun.py", "--workdir=begun")[0] == 0
+    now, then = read_model(copy / "begun" / "fold_01" / "model.npz"), read_model(copy / "begun_fold_01.npz")
+    for name, array in then.arrays.items():
+        # The run takes one step. Where a gradient is near 0, rounding decides the direction of that step of 5e-4.
+        assert_allclose(now.arrays[name], array, rtol=1e-3, atol=1.1e-3)
+
+
+@pytest.mark.parametrize("stored", [1], indirect=True)
+def test_a_stored_review_opens_whole_in_the_page_in_stats_and_in_training(sleepfc, copy):
+    scored = shutil.copytree(FIXTURES / "reviewed_1", copy / "scored")
+    review = Folder([copy / "nights" / "sim-001.edf"], Settings(scored)).night(0).progress()
+    assert review["reviewed"] == [0, None, 3, 4, None, -1, *[None] * 6]
+    assert (review["lights_off"], review["lights_on"]) == (1, 11)
+
+    assert sleepfc("stats", "scored", "--out=tables")[0] == 0
+    [night] = read_rows(copy / "tables" / "nights.csv")
+    assert [float(night[name]) for name in ("time_in_bed_min", "total_sleep_min", "reviewed_share")] == [5, 2.5, 0.3]
+
+    flags = "--config=config.py", "--config.data.hypnogram_dir=scored", "--config.data.reviewed_only", "--json"
+    for other in copy.glob("nights/sim-00[234].*"):
+        other.unlink()
+    assert json.loads(sleepfc("inspect", *flags)[1])["counts"] == {"W": 1, "N1": 0, "N2": 0, "N3": 1, "REM": 1}
+    assert (scored / "sim-001.reviewed.csv").read_text() == (FIXTURES / "reviewed_1/sim-001.reviewed.csv").read_text()
 
 
 @pytest.mark.parametrize("name", ["sleepfcn", "tsanet"])
