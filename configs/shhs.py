@@ -6,7 +6,8 @@
 Use the table's file name from your release of SHHS. With a table, the run uses 120 people whose apnoea-hypopnoea index
 (AHI) is below 5, and only their nights from the visit that the table describes. `data.ahi.group=high` uses 120 people
 whose AHI is 5 or more. Without a table, the run uses every night in the folder.
-The SleepFCN paper reports accuracy 0.813 and kappa 0.74; that is not reproduced here.
+The SleepFCN paper reports accuracy 0.813 and kappa 0.74; that is not reproduced here. Its 39,771 epochs are about a
+third of 120 whole nights, so this config will not give that count, and its report will not show the paper's results.
 Without `:sleepfcn`, this config trains SleepFC, whose paper has no result on SHHS.
 """
 

@@ -64,6 +64,18 @@ def write_night(folder, name, stages=("W", "N1", "N2", "N2"), label="EEG C4-M1",
     return path
 
 
+def write_nemar_night(folder, person, stages, session=None):
+    """A night of ISRUC as NEMAR has it. Its column `value` has 5 for W, which is REM under the R&K rules."""
+    parts = [f"sub-{person}", *([f"ses-{session}"] if session else [])]
+    stem = folder.joinpath(*parts, "eeg", "_".join([*parts, "task-sleep"]))
+    signal = noise(30 * len(stages), seed=list(stem.name.encode()))
+    write_edf(Path(f"{stem}_eeg.edf"), channel("C4-A1", signal))
+    values = {"N1": 1, "N2": 2, "N3": 3, "R": 4, "W": 5, "U": 6}
+    rows = (f"{30.0 * i}\t30.0\tSleep stage {stage}\t{values[stage]}\t{3000 * i}\n" for i, stage in enumerate(stages))
+    Path(f"{stem}_events.tsv").write_text("onset\tduration\ttrial_type\tvalue\tsample\n" + "".join(rows), "utf-8-sig")
+    return Path(f"{stem}_events.tsv")
+
+
 def read_rows(path):
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))

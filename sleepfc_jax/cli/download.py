@@ -1,4 +1,4 @@
-"""Download an open dataset from PhysioNet and verify the checksums."""
+"""Download an open dataset from PhysioNet or NEMAR, and verify the checksums."""
 
 import argparse
 import shlex
@@ -9,18 +9,20 @@ _DATA = Path("data")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("dataset", choices=("sleep_edf_20", "sleep_edf_78", "hmc", "ucddb"))
+    parser.add_argument("dataset", choices=("isruc", "sleep_edf_20", "sleep_edf_78", "hmc", "ucddb"))
     parser.add_argument(
         "folder",
         metavar="D",
         type=Path,
         nargs="?",
-        help="the folder for the files; repeat the command to resume (default: data/sleep-edf, data/hmc or data/ucddb)",
+        help="the folder for the files; repeat the command to resume (default: the one under data/ that configs read)",
     )
     parser.add_argument(
-        "--mirror", metavar="URL", help="the address of a copy of the PhysioNet folder that contains SHA256SUMS.txt"
+        "--mirror",
+        metavar="URL",
+        help="use this copy alone: the folder that holds SHA256SUMS.txt, or ISRUC's manifest.json",
     )
-    parser.epilog = "ISRUC and SHHS must be downloaded manually: see docs/data.md."
+    parser.epilog = "SHHS must be downloaded manually: see docs/data.md."
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,6 +34,10 @@ def run(args: argparse.Namespace) -> int:
     print(f"{download(args.dataset, folder, args.mirror)} files are in {folder}, and their checksums match.")
     print(facts.terms)
     place, is_found = shlex.quote(str(folder)), folder.resolve().is_relative_to(_DATA.resolve())
+    if args.dataset == "isruc":  # a benchmark, and too small to be worth pooling
+        flag = "" if folder == _DATA / facts.name else f" --config.data.dir={place}"
+        print(f"Next, to cross-validate the paper's model: sleepfc train --config isruc{flag}")
+        return 0
     flag = "" if is_found else f" --config.data.datasets.{facts.name}.dir={place}"
     print(f"Next, for a model that scores new nights: sleepfc fit --config open_cohorts{flag}")
     print(f"Or to cross-validate on this dataset: sleepfc train --config {args.dataset} --config.data.dir={place}")

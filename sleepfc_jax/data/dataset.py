@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
+from sleepfc_jax.data import isruc
 from sleepfc_jax.data.cache import Cache, cache_folder
 from sleepfc_jax.data.extra_leads import with_extra_leads
 from sleepfc_jax.data.files import natural_order
@@ -142,6 +143,8 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     nights = [night for member in members for night in _prepare(member, cache_folder(data), preprocessing)]
     nights = without_model_labels_as_truth(nights)
     flaws = find_flaws([source for member in members for source in member.sources], nights)
+    if data.layout == "isruc":  # a pool's own layout is never set, and a pool is no benchmark
+        flaws += isruc.differences(nights, data.drop_last if data.wake_margin is None else None)
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
 
 

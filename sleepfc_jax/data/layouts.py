@@ -1,11 +1,13 @@
 """Finds the recordings, hypnograms and subjects in each dataset's folder layout."""
 
 import re
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from sleepfc_jax.data import isruc
 from sleepfc_jax.data.custom import custom_sources
 from sleepfc_jax.data.files import files_under, natural_order
 from sleepfc_jax.data.sources import Source, no_hypnogram
@@ -27,8 +29,11 @@ class Layout:
     find: Callable[[list[Path]], list[Source]] | None
     """Picks the nights from a list of files. A lab's own folder needs more than that, and has `custom_sources`."""
     how_to_get: str
+    """A sentence, in which `{folder}` stands for the dataset's folder."""
     codes: str = ""
     """What the numbers in its hypnograms mean, unless `data.codes` says otherwise."""
+    unusable: Callable[[list[Path]], str | None] = lambda files: None
+    """Says what a folder without recordings holds instead."""
 
 
 def _sleep_edf(files: list[Path], *, subjects: int) -> list[Source]:
@@ -44,18 +49,6 @@ def _sleep_edf(files: list[Path], *, subjects: int) -> list[Source]:
         path for path in files if re.fullmatch(r"SC4\d{3}.0\.npz", path.name) and int(path.name[3:5]) < subjects
     ]
     return sources or [Source(path.stem, path.name[:5], path, ()) for path in prepared]
-
-
-def _isruc(files: list[Path]) -> list[Source]:
-    sources, by_name = [], {path.name: path for path in files}
-    for path in files:
-        if re.fullmatch(r"\d+\.(rec|edf)", path.name, re.IGNORECASE):
-            first_scorer = [f"{path.stem}_1{suffix}" for suffix in (".txt", ".xlsx")]
-            beside = filter(Path.is_file, map(path.with_name, first_scorer))
-            if not (found := [*beside, *(by_name[name] for name in first_scorer if name in by_name)]):
-                raise no_hypnogram(path, first_scorer[0])
-            sources.append(Source(path.stem, path.stem, path, (found[0],)))
-    return sources
 
 
 def _shhs(paths: list[Path]) -> list[Source]:
@@ -84,7 +77,7 @@ def _one_night_each(files: list[Path], *, recording: str, endings: tuple[str, ..
 
 
 _SLEEP_EDF = (
-    "Run `sleepfc download {} FOLDER`, or put the sleep-cassette files of https://physionet.org/content/sleep-edfx "
+    "Run `sleepfc download {} {{folder}}`, or put the sleep-cassette files of https://physionet.org/content/sleep-edfx "
     "(SC4001E0-PSG.edf, SC4001EC-Hypnogram.edf, ...) in one folder"
 )
 LAYOUTS = {
@@ -98,7 +91,10 @@ LAYOUTS = {
         for name, count in SLEEP_EDF_SUBJECTS.items()
     },
     "isruc": Layout(
-        _isruc, "Get subgroup 3 from https://sleeptight.isr.uc.pt, and unpack it as 1/1.rec, 1/1_1.txt, 2/2.rec, ..."
+        isruc.find_nights,
+        "Run `sleepfc download isruc {folder}`, or unpack subgroup III from https://sleeptight.isr.uc.pt as "
+        "1/1.rec, 1/1_1.txt, 2/2.rec, ...",
+        unusable=isruc.unusable,
     ),
     "shhs": Layout(
         _shhs,
@@ -108,12 +104,12 @@ LAYOUTS = {
     "hmc": Layout(
         # The text file comes first, because its onsets count from the recording's start whatever the clocks say.
         partial(_one_night_each, recording=r"SN\d{3}\.edf", endings=("_sleepscoring.txt", "_sleepscoring.edf")),
-        "Run `sleepfc download hmc FOLDER`, or put the recordings of https://physionet.org/content/hmc-sleep-staging "
+        "Run `sleepfc download hmc {folder}`, or put the recordings of https://physionet.org/content/hmc-sleep-staging "
         "(SN001.edf, SN001_sleepscoring.txt, ...) in one folder",
     ),
     "ucddb": Layout(
         partial(_one_night_each, recording=r"ucddb\d{3}\.(rec|edf)", endings=("_stage.txt",)),
-        "Run `sleepfc download ucddb FOLDER`, or put the files of https://physionet.org/content/ucddb "
+        "Run `sleepfc download ucddb {folder}`, or put the files of https://physionet.org/content/ucddb "
         "(ucddb002.rec, ucddb002_stage.txt, ...) in one folder",
         codes="ucddb",
     ),
@@ -126,8 +122,9 @@ def find_sources(
     """Returns the dataset's nights, and warnings about files that were left out."""
     if layout not in LAYOUTS:
         raise InputError("data.layout", f"{layout!r} is not known", f"Choose from {', '.join(LAYOUTS)}.")
-    remedy = f"{LAYOUTS[layout].how_to_get}; then name it with --config.data.dir."
     path = Path(location).expanduser()
+    how_to_get = LAYOUTS[layout].how_to_get.format(folder=shlex.quote(str(path)) if location else "FOLDER")
+    remedy = f"{how_to_get}. --config.data.dir names the folder."
     if not location:
         raise InputError("data.dir", "no dataset was named", remedy)
     if not path.exists():
@@ -141,6 +138,8 @@ def find_sources(
         files = {file.resolve(): file for folder in filter(None, (path, hypnograms)) for file in files_under(folder)}
         sources = find(list(files.values()))
         warnings = _unfinished_downloads(list(files.values()), sources)
+        if not sources and (instead := LAYOUTS[layout].unusable(list(files.values()))):
+            warnings.append(instead)
     else:
         sources, warnings = custom_sources(path, hypnograms)
     sources.sort(key=lambda source: natural_order(source.name))

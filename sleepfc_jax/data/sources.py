@@ -29,11 +29,13 @@ class Source(NamedTuple):
     hypnogram_shift: float | None = None
     is_listed: bool = False
     """Whether a manifest lists it. Its subject and its hypnogram are then the user's own choice."""
+    stage_column: str | None = None
+    """The column that its layout keeps the stages in. The user may choose another."""
 
     def options(self, of_dataset: HypnogramOptions) -> HypnogramOptions:
-        if self.hypnogram_shift is None:
-            return of_dataset
-        return dataclasses.replace(of_dataset, hypnogram_shift=self.hypnogram_shift)
+        shift = of_dataset.hypnogram_shift if self.hypnogram_shift is None else self.hypnogram_shift
+        column = of_dataset.stage_column or self.stage_column
+        return dataclasses.replace(of_dataset, hypnogram_shift=shift, stage_column=column)
 
     @property
     def files(self) -> list[Path]:

@@ -4,12 +4,16 @@ import json
 import re
 import shlex
 import threading
-from collections import Counter
+import time
+from collections import Counter, defaultdict
+from contextlib import contextmanager
+from email.utils import formatdate
 
 import pytest
 
 from sleepfc_jax.data import download
-from tests.builders import REAL_DATA, assert_refused
+from sleepfc_jax.data.open_datasets import OPEN_DATASETS
+from tests.builders import REAL_DATA, assert_refused, write_nemar_night
 
 NIGHTS = ["SC4001E0-PSG.edf", "SC4001EC-Hypnogram.edf", "SC4192E0-PSG.edf", "SC4192EV-Hypnogram.edf"]
 LISTED = [f"sleep-cassette/{name}" for name in (*NIGHTS, "SC4201E0-PSG.edf")] + ["sleep-telemetry/ST7011J0-PSG.edf"]
@@ -19,9 +23,14 @@ class Mirror(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         name, server = self.path.lstrip("/"), self.server
         server.asked[name.rpartition("/")[2]] += 1
+        if refusal := server.refuse(name):
+            self.send_response(refusal[0])
+            self.send_header("Retry-After", refusal[1])
+            self.end_headers()
+            return
         content = server.files.get(name)
         start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if server.has_ranges else 0
-        server.starts.append(start)
+        server.starts[name.rpartition("/")[2]].append(start)
         if content is None or start >= len(content):
             self.send_error(404 if content is None else 416)
             return
@@ -41,17 +50,33 @@ def publish(server, files):
     server.files = files | {"SHA256SUMS.txt": "".join(sums).encode()}
 
 
-@pytest.fixture
-def mirror(monkeypatch):
-    monkeypatch.setattr(download, "_PAUSE_S", 0)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with http.server.HTTPServer(("127.0.0.1", 0), Mirror) as server:
-        server.asked, server.drops, server.starts = Counter(), Counter(), []
-        server.has_ranges, server.drop_after = True, 10
+@contextmanager
+def serving():
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
+        server.asked, server.drops, server.starts = Counter(), Counter(), defaultdict(list)
+        server.has_ranges, server.drop_after, server.refuse = True, 10, lambda name: None
+        server.url = f"http://127.0.0.1:{server.server_port}/"
         publish(server, {name: name.encode() * 99 for name in LISTED})
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server
         server.shutdown()
+
+
+@pytest.fixture
+def mirror():
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def official(monkeypatch):
+    """Two servers that stand in for every dataset's own, so that no test can reach a real one."""
+    monkeypatch.setattr(download, "_PAUSE_S", 0)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with serving() as first, serving() as second:
+        for name, facts in OPEN_DATASETS.items():
+            monkeypatch.setitem(OPEN_DATASETS, name, facts._replace(roots=(first.url, second.url)[: len(facts.roots)]))
+        yield first, second
 
 
 @pytest.fixture
@@ -73,10 +98,11 @@ def test_only_the_needed_files_are_fetched_and_a_dropped_one_is_tried_again(fetc
 
 
 @pytest.mark.parametrize(("content", "cause"), [(b"wrong", "checksum"), (None, "404")])
-def test_a_failure_keeps_the_whole_files_and_a_rerun_fetches_the_rest(fetch, mirror, tmp_path, content, cause):
+def test_a_failure_spares_the_other_files_and_a_rerun_fetches_it(fetch, mirror, official, tmp_path, content, cause):
     right, mirror.files[LISTED[2]] = mirror.files[LISTED[2]], content
     assert_refused(fetch(), NIGHTS[2], cause)
-    assert held(tmp_path) == NIGHTS[:2]
+    assert held(tmp_path) == [*NIGHTS[:2], NIGHTS[3]]
+    assert not any(server.asked for server in official)
     mirror.files[LISTED[2]] = right
     (tmp_path / "data" / NIGHTS[1]).write_bytes(b"damaged since")
     assert fetch()[0] == 0
@@ -105,7 +131,7 @@ def test_a_part_file_is_continued_where_that_is_possible(fetch, mirror, tmp_path
     (tmp_path / "data").mkdir()
     (tmp_path / "data" / f"{NIGHTS[0]}.part").write_bytes(content[part])
     assert fetch()[0] == 0
-    assert (held(tmp_path), mirror.starts[1:-3]) == (NIGHTS, starts)
+    assert (held(tmp_path), mirror.starts[NIGHTS[0]]) == (NIGHTS, starts)
     assert (tmp_path / "data" / NIGHTS[0]).read_bytes() == content
 
 
@@ -114,7 +140,7 @@ def test_a_connection_may_drop_often_if_each_try_gets_further(fetch, mirror, tmp
     publish(mirror, {LISTED[0]: content})
     mirror.drop_after, mirror.drops[LISTED[0]] = 2**16, 99
     assert fetch()[0] == 0
-    assert mirror.starts[1:] == list(range(0, len(content), 2**16))
+    assert mirror.starts[NIGHTS[0]] == list(range(0, len(content), 2**16))
     assert (tmp_path / "data" / NIGHTS[0]).read_bytes() == content
 
 
@@ -123,6 +149,125 @@ def test_a_server_that_always_stops_at_one_place_is_given_up(fetch, mirror, tmp_
     mirror.has_ranges, mirror.drop_after, mirror.drops[LISTED[0]] = False, 2**16, 99
     assert_refused(fetch(), NIGHTS[0], "connection failed")
     assert held(tmp_path) == [f"{NIGHTS[0]}.part"]
+
+
+def test_the_second_server_is_asked_only_for_what_the_first_fails_to_give(sleepfc, official, tmp_path):
+    first, second = official
+    first.files[LISTED[0]], first.files[LISTED[1]] = None, b"wrong"
+    first.refuse = lambda name: name == LISTED[2] and (500, "")
+    assert sleepfc("download", "sleep_edf_20", tmp_path)[0] == 0
+    assert held(tmp_path) == NIGHTS
+    assert sorted(second.asked) == NIGHTS[:3]
+
+
+def test_a_first_server_that_is_gone_or_asks_for_a_long_wait_is_passed_over(sleepfc, official, tmp_path):
+    first, second = official
+    first.refuse = lambda name: (429, "3600")
+    assert sleepfc("download", "sleep_edf_20", tmp_path / "busy")[0] == 0
+    assert list(first.asked) == ["SHA256SUMS.txt"]
+    first.shutdown()
+    first.server_close()
+    assert sleepfc("download", "sleep_edf_20", tmp_path / "gone")[0] == 0
+    assert [second.asked[name] for name in NIGHTS] == [2] * 4
+
+
+def test_files_are_fetched_at_the_same_time(fetch, mirror):
+    together = threading.Barrier(len(NIGHTS))
+
+    def wait_for_the_others(name):
+        if name in LISTED:
+            together.wait(60)  # the time runs out only if the files are asked for one by one
+
+    mirror.refuse = wait_for_the_others
+    assert fetch()[0] == 0
+    assert not together.broken
+
+
+@pytest.mark.parametrize("spell", [lambda: "1", lambda: formatdate(time.time() + 2, usegmt=True)], ids=["s", "date"])
+def test_nothing_is_asked_until_retry_after_has_passed(fetch, mirror, spell):
+    times = []
+
+    def busy_once(name):
+        times.append(time.monotonic())
+        return len(times) == 1 and (503, spell())
+
+    mirror.refuse = busy_once
+    assert fetch()[0] == 0
+    assert times[1] - times[0] >= 0.99
+
+
+def test_a_wait_of_hours_ends_the_download_with_that_reason(fetch, mirror):
+    mirror.refuse = lambda name: name in LISTED and (503, "7200")
+    assert_refused(fetch(), "4 of 4 files", "a wait of")
+
+
+def test_the_pauses_outlast_a_minute_and_are_not_repeated_for_each_file(fetch, mirror, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(download, "_AT_ONCE", 1)
+    monkeypatch.setattr(download, "_PAUSE_S", 1)
+    monkeypatch.setattr(download._Client, "_pause", lambda _, seconds: pauses.append(seconds))
+    mirror.refuse = lambda name: name in LISTED and (502, "soon")
+    assert_refused(fetch(), "4 of 4 files", "502")
+    assert 60 < sum(pauses) < 70
+    assert [mirror.asked[name] for name in NIGHTS] == [7, 1, 1, 1]
+
+
+def publish_isruc(server, folder, origin):
+    """NEMAR's layout, with a night of subgroup I that is not wanted. The list's addresses are those of `origin`."""
+    for person in ("I001", *(f"III{number:03}" for number in range(1, 11))):
+        write_nemar_night(folder, person, ["W", "N2", "R"] * 11)
+    server.files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*.*")}
+    rows = []
+    for path, content in server.files.items():
+        git = hashlib.sha1(f"blob {len(content)}\0".encode() + content).hexdigest()
+        algorithm, checksum = ("sha256", hashlib.sha256(content).hexdigest()) if path[-3:] == "edf" else ("git", git)
+        rows.append(
+            {"path": path, "size": len(content), "checksum_algorithm": algorithm, "checksum": checksum}
+            | {"bytes_url": f"{origin.url}objects/{checksum}", "url": f"{origin.url}expired"}
+        )
+    server.files["manifest.json"] = json.dumps(rows).encode()
+    return rows
+
+
+def test_isruc_is_fetched_to_where_its_config_looks(sleepfc, mirror, official, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    publish_isruc(mirror, tmp_path / "served", origin=official[0])
+    events = "sub-III004/eeg/sub-III004_task-sleep_events.tsv"
+    right, mirror.files[events] = mirror.files[events], mirror.files[events].replace(b"N2", b"N3")
+    advice = re.search("`sleepfc (download .*?)`", sleepfc("train", "--config=isruc")[2])[1].split()
+    assert_refused(sleepfc(*advice, "--mirror", mirror.url), "1 of 20 files", "III004", "checksum")
+
+    mirror.files[events] = right
+    status, out, _ = sleepfc(*advice, "--mirror", mirror.url)
+    assert (status, len(held(tmp_path / "data"))) == (0, 20)
+    assert "Khalighi" in out
+    assert not official[0].asked
+    found = json.loads(sleepfc("inspect", *re.search("sleepfc train (.*)", out)[1].split(), "--json")[1])
+    assert found["counts"] == {"W": 10, "N1": 0, "N2": 10, "N3": 0, "REM": 10}
+
+
+def test_a_file_that_is_only_at_its_own_address_is_fetched_from_there(sleepfc, official, tmp_path):
+    nemar, storage = official
+    for row in publish_isruc(nemar, tmp_path / "served", origin=storage):
+        storage.files[f"objects/{row['checksum']}"] = nemar.files.pop(row["path"])
+    assert sleepfc("download", "isruc", tmp_path / "data")[0] == 0
+    assert len(held(tmp_path / "data")) == 20
+
+
+@pytest.mark.parametrize(
+    ("manifest", "cause"),
+    [
+        (b"<html>Sign in</html>", "not a list of files"),
+        (b'{"error": "busy"}', "not a list of files"),
+        (b"[]", "none of"),
+        (b'[{"path": "sub-III001/eeg/sub-III001_task-sleep_eeg.edf"}]', "no usable checksum"),
+        (b'[{"path": "../sub-III001/eeg/sub-III001_task-sleep_eeg.edf"}]', "outside"),
+    ],
+)
+def test_a_faulty_manifest_is_refused(sleepfc, mirror, tmp_path, manifest, cause):
+    mirror.files["manifest.json"] = manifest
+    assert_refused(sleepfc("download", "isruc", tmp_path, "--mirror", mirror.url), "manifest.json", cause)
+    assert held(tmp_path) == []
 
 
 def test_the_size_is_stated_before_anything_is_fetched(fetch, mirror):

@@ -63,7 +63,7 @@ def test_another_config_or_other_data_cannot_take_a_workdir(sleepfc, trained, ti
     ("flags", "phrases"),
     [
         (["--config.data.dir=absent"], ["absent", "no such folder", "NAME.edf"]),
-        (["--config=isruc"], ["data/isruc", "sleeptight.isr.uc.pt", "1/1.rec"]),
+        (["--config=isruc"], ["`sleepfc download isruc data/isruc`", "1/1.rec"]),
         (["--config.data.dir=empty"], ["empty", "no recordings"]),
         (["--config.data.dir=unscored"], ["b.edf", "no hypnogram", "b.txt"]),
         (["--config.data.dir=nights", "--config.data.channel=Fpz-Cz"], ["a.edf", "Fpz-Cz", "'EEG C4-M1'"]),
