@@ -22,6 +22,9 @@ from sleepfc_jax.formats.recording_files import open_recording
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
+_ENTRY_VERSION = 2
+"""Raise it when entries gain a field, or when the same file would be prepared differently."""
+
 
 def cache_folder(data: ConfigDict) -> Path:
     return Path(data.cache_dir).expanduser() if data.cache_dir else platformdirs.user_cache_path("sleepfc-jax")
@@ -62,6 +65,7 @@ class Cache:
             warnings=tuple(entry["warnings"]),
             checked=checked,
             partly_reviewed=checked is not None and not np.array_equal(checked, stages[kept]),
+            amplitude_uv=entry["amplitude_uv"],
         )
 
     def _kept(self, source: Source, stages: Stages) -> slice:
@@ -76,7 +80,7 @@ class Cache:
         stats = [(path.resolve(), path.stat()) for path in source.files]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
         reading = source.channel or self.channel, self.unit, source.options(self.options), source.is_listed
-        settings = __version__, reading, self.preprocessing, self.wake_margin, self.drop_last
+        settings = __version__, _ENTRY_VERSION, reading, self.preprocessing, self.wake_margin, self.drop_last
         return hashlib.sha256(ascii((files, settings)).encode()).hexdigest()[:32]
 
     def _prepare(self, source: Source, signal_file: Path) -> dict[str, Any]:
@@ -85,13 +89,14 @@ class Cache:
         stages[flag_epochs(recording) == "gap"] = UNSCORED
         kept = self._kept(source, stages)
         measured_on = slice(None) if self.preprocessing.legacy_trimming else kept
-        epochs, flags, warnings = preprocess(recording, self.preprocessing, measured_on)
+        epochs, flags, warnings, amplitude_uv = preprocess(recording, self.preprocessing, measured_on)
         if (flat := np.mean(flags[kept] == "flat")) > 0.1:
             warnings.append(f"{flat:.0%} of its epochs are flat")
         entry = {
             "channel": recording.channel,
             "simulated": recording.simulated,
             "digest": recording.digest,
+            "amplitude_uv": amplitude_uv,
             "stages": " ".join(stage_names(stages)),
             "model_labelled": model_labelled,
             "checked": None

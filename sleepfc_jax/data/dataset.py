@@ -142,7 +142,7 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
         members, absent, location = [find_member("", data, folder)], [], data.dir or "the simulated cohort"
     nights = [night for member in members for night in _prepare(member, cache_folder(data), preprocessing)]
     nights = without_model_labels_as_truth(nights)
-    flaws = find_flaws([source for member in members for source in member.sources], nights)
+    flaws = find_flaws([source for member in members for source in member.sources], nights, preprocessing)
     if data.layout == "isruc":  # a pool's own layout is never set, and a pool is no benchmark
         flaws += isruc.differences(nights, data.drop_last if data.wake_margin is None else None)
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
@@ -167,14 +167,18 @@ def _extra_text(dataset: Dataset) -> str:
 
 
 def _night_record(night: Night) -> dict[str, Any]:
-    record = {name: getattr(night, name) for name in ("name", "subject", "channel", "simulated", "digest")}
+    record = {name: getattr(night, name) for name in ("name", "subject", "simulated")} | _lead_record(night)
     if night.dataset:
         record["dataset"] = night.dataset
     if night.partly_reviewed:
         record["partly_reviewed"] = True
     if night.extra_leads:
-        record["extra_leads"] = [{"channel": lead.channel, "digest": lead.digest} for lead in night.extra_leads]
+        record["extra_leads"] = list(map(_lead_record, night.extra_leads))
     return record
+
+
+def _lead_record(lead: Night) -> dict[str, Any]:
+    return {"channel": lead.channel, "digest": lead.digest, "amplitude_uv": lead.amplitude_uv}
 
 
 def _labels(night: Night) -> bytes:

@@ -6,20 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepfc_jax.data.night import Night, by_dataset
+from sleepfc_jax.data.amplitude import mixed_warning
+from sleepfc_jax.data.night import Night, amplitudes, by_dataset
+from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.channels import same_lead
 from sleepfc_jax.stages import UNSCORED
 
 
-def find_flaws(sources: Sequence[Source], nights: Sequence[Night]) -> list[str]:
+def find_flaws(sources: Sequence[Source], nights: Sequence[Night], preprocessing: Preprocessing) -> list[str]:
     """Returns one warning for each problem, with the most serious first."""
+    unscaled = by_dataset(nights).values() if preprocessing.scaling == "none" else ()
     return [
         *_copied_signals(nights),
         *_model_labels(nights),
         *_partly_reviewed(nights),
         *_shared_hypnograms(sources),
+        *(warning for own in unscaled for warning in mixed_warning(amplitudes(own))),
         *(warning for name, own in by_dataset(nights).items() for warning in _mixed_leads(own, name)),
         *_reading_warnings(nights),
     ]

@@ -40,6 +40,8 @@ class Night:
     checked: Stages | None = None
     """If a model gave some of the stages, these are the others."""
     partly_reviewed: bool = False
+    amplitude_uv: float | None = None
+    """The size of its EEG before any scaling. A night with no signal has none."""
 
     @property
     def truth(self) -> Stages:
@@ -78,6 +80,10 @@ def by_dataset(nights: Iterable[Night]) -> dict[str, list[Night]]:
     for night in nights:
         groups.setdefault(night.dataset, []).append(night)
     return groups
+
+
+def amplitudes(nights: Iterable[Night]) -> dict[str, float | None]:
+    return {night.name: night.amplitude_uv for night in nights}
 
 
 def kept_epochs(stages: Stages, *, wake_margin: int | None, drop_last: int) -> slice:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from sleepfc_jax.data import amplitude
 from sleepfc_jax.data.quality import UNUSABLE, flag_epochs
 from sleepfc_jax.data.resampling import resample
 from sleepfc_jax.dsp.filters import ZeroPhase, butterworth, notch
@@ -39,6 +40,7 @@ class Prepared(NamedTuple):
     """(epochs, samples)"""
     flags: NDArray[np.str_]
     warnings: list[str]
+    amplitude_uv: float | None
 
 
 def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slice(None)) -> Prepared:
@@ -49,6 +51,7 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
     # Each step works in place, so that a recording of many days needs only one copy in memory.
     epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
     _filter(epochs, settings, usable)
+    amplitude_uv = amplitude.measure(epochs, usable)
     if settings.scaling != "none" and usable.any():
         centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
         epochs -= centre
@@ -61,7 +64,7 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
         warnings.append(recording.unit_warning)
     if recording.rate_hz < 70:
         warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
-    return Prepared(epochs, flags, warnings)
+    return Prepared(epochs, flags, warnings, amplitude_uv)
 
 
 def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> None:

@@ -16,7 +16,7 @@ from sleepfc_jax.formats.upgrades import upgrade_settings
 from sleepfc_jax.formats.versions import check_version
 
 FORMAT = "sleepfc-model"
-VERSION = 3
+VERSION = 4
 REMEDY = "Give a model.npz from `sleepfc fit`, `train` or `export`."
 STARTER = Path(__file__).parents[1] / "starter.npz"
 FORMER_STARTER = STARTER.with_name("former_starter.npz")

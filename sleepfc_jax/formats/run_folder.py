@@ -11,7 +11,7 @@ from sleepfc_jax.formats.csv_file import read_csv, write_csv
 from sleepfc_jax.formats.upgrades import upgrade_settings
 from sleepfc_jax.formats.versions import check_version
 
-VERSION = 3
+VERSION = 4
 
 
 class Validation(NamedTuple):

@@ -1,11 +1,12 @@
 """Averages several networks. No result depends on the order in which they were given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sleepfc_jax.data.amplitude import foreign_warning
 from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.evaluator.decoding import mean_chain
 from sleepfc_jax.evaluator.layers import Array
@@ -31,6 +32,11 @@ class Ensemble:
     @property
     def has_decoder(self) -> bool:
         return any(network.readout.decoder for network in self.networks)
+
+    def amplitude_warning(self, settings: Preprocessing, nights: Mapping[str, float | None]) -> list[str]:
+        """Compares the named amplitudes with the training sets of the networks that have this preprocessing."""
+        own = [network.provenance.amplitudes for network in self.networks if network.preprocessing == settings]
+        return foreign_warning(nights, own) if settings.scaling == "none" else []
 
     def decode(self, stages: NDArray[np.integer]) -> Stages:
         decoders = [network.readout.decoder for network in self.networks if network.readout.decoder]

@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.analysis.pooling import run_metrics
 from sleepfc_jax.data.dataset import Dataset, load_dataset
+from sleepfc_jax.data.night import amplitudes
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.predictions import Predictions
 from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
@@ -30,13 +31,15 @@ def evaluate_model(
     dataset = prepared[networks[0].preprocessing]
     dataset.check_has_truth()
     warnings = _model_warnings(networks, dataset)
+    for settings, each in prepared.items():
+        warnings += ensemble.amplitude_warning(settings, amplitudes(each.nights))
     for warning in warnings:
         log.warning("%s", warning)
 
     nights = []
     for i, night in track(enumerate(dataset.nights), "Evaluating nights", len(dataset.nights)):
-        each = [network.probabilities(prepared[network.preprocessing].nights[i]) for network in networks]
-        probabilities = mean_probabilities(each)
+        votes = [network.probabilities(prepared[network.preprocessing].nights[i]) for network in networks]
+        probabilities = mean_probabilities(votes)
         stages = ensemble.decode(probabilities.argmax(1))
         nights.append(night.predictions(stages, probabilities, fold=0))
 

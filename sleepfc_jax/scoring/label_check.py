@@ -19,7 +19,7 @@ from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages
 def check_night(labels: Stages, recording: Recording, options: HypnogramOptions) -> list[str]:
     if np.sum(labels != UNSCORED) < FEWEST_EPOCHS:
         return []
-    epochs, flags, _ = preprocess(recording, _starter().preprocessing)
+    epochs, flags, *_ = preprocess(recording, _starter().preprocessing)
     stages = np.where(np.isin(flags, UNUSABLE), UNSCORED, _starter().probabilities(epochs).argmax(1))
     return _warnings(labels, stages.astype(np.int8), options.hypnogram_shift)
 

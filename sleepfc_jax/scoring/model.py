@@ -230,6 +230,7 @@ def _stage(ensemble: Ensemble, leads: Sequence[Recording]) -> tuple[Array, list[
     for lead, settings in itertools.product(leads, ensemble.preprocessings):
         night = preprocess(lead, settings)
         first_signal = night.epochs if first_signal is None else first_signal
+        warnings += ensemble.amplitude_warning(settings, {lead.channel or "the signal": night.amplitude_uv})
         for network in ensemble.networks:
             if network.preprocessing == settings:
                 votes.append(network.probabilities(night.epochs))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sleepfc_jax.data.amplitude import Amplitudes
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.channels import parse_lead, same_lead
@@ -25,6 +26,8 @@ class Provenance:
     """The other leads that the model was trained on."""
     datasets: frozenset[str] = frozenset()
     """The pooled datasets that the model was trained on. Their subjects are named `DATASET/SUBJECT`."""
+    amplitudes: tuple[Amplitudes, ...] = ()
+    """The size of the EEG in each training set. Models of format version 3 and earlier don't know it."""
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Provenance":
@@ -32,7 +35,10 @@ class Provenance:
         trimmed = stored.get("wake_margin") is not None
         others, datasets = (tuple(map(str, stored.get(name, ()))) for name in ("other_channels", "datasets"))
         simulated = bool(stored["simulated"])
-        return cls(channels, frozenset(subjects), frozenset(digests), simulated, trimmed, others, frozenset(datasets))
+        sets = stored.get("amplitudes_uv", {}).values()
+        amplitudes = tuple(Amplitudes(*(float(each[name]) for name in Amplitudes._fields)) for each in sets)
+        seen = frozenset(subjects), frozenset(digests)
+        return cls(channels, *seen, simulated, trimmed, others, frozenset(datasets), amplitudes)
 
     @property
     def caveats(self) -> list[str]:

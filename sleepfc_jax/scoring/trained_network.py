@@ -18,7 +18,7 @@ class TrainedNetwork(Network):
         super().__init__(path, backend)
         try:
             self.provenance = Provenance.of(self.file.provenance)
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(path, f"its record of the training data is damaged ({error})", REMEDY) from error
 
     @property

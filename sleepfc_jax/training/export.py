@@ -1,7 +1,7 @@
 """Turns trained variables into the model file that the NumPy evaluator runs."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from sleepfc_jax.config.fields import restore
+from sleepfc_jax.data.amplitude import Amplitudes
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.channels import same_lead
@@ -56,12 +57,24 @@ def model_file(
         "subjects": sorted({night["subject"] for night in nights if not night["simulated"]}.union(before["subjects"])),
         "digests": sorted({lead["digest"] for lead in leads}.union(before["digests"])),
     }
+    if amplitudes := _amplitudes(nights, config["data"]["layout"]):
+        provenance["amplitudes_uv"] = amplitudes
     if other_channels := {lead["channel"] for lead in leads} - {"", *channels}:
         provenance["other_channels"] = sorted(other_channels)
     if seen_datasets := {*datasets, *before.get("datasets", ())}:
         provenance["datasets"] = sorted(seen_datasets)
     arrays = {path: np.asarray(array) for path, array in flatten_dict(variables, sep="/").items()}
     return ModelFile(config["model"], config["window"], config["preprocessing"], readout, provenance, arrays)
+
+
+def _amplitudes(nights: Sequence[Mapping[str, Any]], layout: str) -> dict[str, dict[str, float]]:
+    """Describes each dataset of a pool under its name, or the only dataset under its layout's."""
+    found = defaultdict(list)
+    for night in nights:
+        for lead in (night, *night.get("extra_leads", ())):
+            if lead.get("amplitude_uv"):  # the records of earlier releases have none
+                found[night.get("dataset", layout)].append(lead["amplitude_uv"])
+    return {name: Amplitudes.of(each)._asdict() for name, each in found.items()}
 
 
 def _usual_lead(nights: Sequence[Mapping[str, Any]]) -> set[str]:
@@ -90,5 +103,5 @@ def from_checkpoint(workdir: Path, *, fold: int, phase: int | None) -> ModelFile
                 )
                 readout = Readout().stored()
             return model_file(record, splits[fold], best.variables, readout, fold, number)
-    cause = f"it has no validated checkpoint{f' of phase {phase}' if phase else ''}"
+    cause = f"it has no validated checkpoint{'' if phase is None else f' of phase {phase}'}"
     raise InputError(run.fold(fold).path, cause, "Train the fold first.")
