@@ -15,7 +15,7 @@ from sleepfc_jax.errors import InputError, TrainingError
 from sleepfc_jax.version import __version__
 
 if TYPE_CHECKING:
-    from sleepfc_jax.api import evaluate, fit, load_config, load_run, read_hypnogram, sleep_statistics, train
+    from sleepfc_jax.api import evaluate, fit, load_config, load_flax, load_run, read_hypnogram, sleep_statistics, train
     from sleepfc_jax.config import default_config
     from sleepfc_jax.scoring.model import Model, load_model
     from sleepfc_jax.scoring.scored_night import ScoredNight
@@ -34,6 +34,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load_config",
+    "load_flax",
     "load_model",
     "load_run",
     "read_hypnogram",

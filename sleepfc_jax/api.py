@@ -4,7 +4,7 @@ import logging
 import operator
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
@@ -19,9 +19,12 @@ from sleepfc_jax.formats.hypnograms.reader import read_hypnogram as read_file
 from sleepfc_jax.formats.hypnograms.reader import read_sequence
 from sleepfc_jax.formats.night_formats import FIGURE_FORMATS
 from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.scoring.model import Model, load_model
+from sleepfc_jax.scoring.model import Model, load_model, model_files
 from sleepfc_jax.stages import stage_names
 from sleepfc_jax.training.stored_run import Run
+
+if TYPE_CHECKING:
+    from sleepfc_jax.training.starting_model import FlaxModel
 
 PathLike = str | os.PathLike[str]
 
@@ -174,6 +177,30 @@ def load_run(workdir: PathLike) -> Run:
     if folder.read_record()["command"] != "train":
         raise InputError(folder.path, "it holds a model from `fit`, not a cross-validation", "Open it with load_model.")
     return Run(folder.path.resolve())
+
+
+def load_flax(path: PathLike = "starter") -> "FlaxModel":
+    """Loads an exported model as a Flax module and its variables, to take gradients or to build on it.
+
+    The module maps windows of shape (batch, epochs, 3000) to logits of shape (batch, labelled epochs, heads, 5). Cut
+    the windows from a scored night's `signal`. The logits come before the readout, so they are not calibrated.
+
+    Args:
+        path: A `model.npz` file, the folder of `fit`, or "starter".
+
+    Returns:
+        The module, and a dictionary with its "params" and "batch_stats".
+
+    Example:
+        >>> module, variables = sleepfc_jax.load_flax("runs/fit/model.npz")
+        >>> parts = sorted(variables["params"])
+    """
+    from sleepfc_jax.training.starting_model import as_flax
+
+    file, *others = model_files(require_path("path", path))
+    if others:
+        raise InputError(path, "it holds a model for each fold", f"Name one of them, such as {file}.")
+    return as_flax(file)
 
 
 def read_hypnogram(

@@ -11,6 +11,7 @@ import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import mne
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from numpy.testing import assert_allclose
 
 import sleepfc_jax
 from sleepfc_jax import InputError
+from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.training.monitor import Monitor
 from tests.builders import ROOT, TINY, noise, probabilities, read_rows
 
@@ -50,6 +52,7 @@ def test_the_manuals_walkthrough_and_every_docstrings_example_run(notebook_folde
     assert "too high" in names["metrics"]["warnings"][0]
     assert sorted(path.suffix for path in names["files"].values()) == [".csv", ".edf", ".html", ".json"]
     assert list(names["table"]["stage"]) == [row["stage"] for row in read_rows(names["files"]["csv"])]
+    assert [names[level].shape[1] for level in ("f3", "f4", "f5")] == [48, 16, 8]
 
     for suffix in (".edf", ".txt"):
         shutil.copy(f"nights/sim-001{suffix}", f"a{suffix}")
@@ -80,6 +83,19 @@ def test_results_say_what_they_are(trained, model):
     )
     assert "the mean of 5 models" in repr(sleepfc_jax.load_model(run))
     assert re.fullmatch(r"<ScoredNight night-\w+: 2 epochs of EEG, .*>", repr(loaded.score(noise(), rate_hz=100)))
+
+
+def test_the_flax_module_gives_numpys_logits_and_their_slope(model, trained, cohort):
+    module, variables = sleepfc_jax.load_flax(model)
+    window = sleepfc_jax.load_model(model).score(cohort / "sim-001.edf").signal[50:54]
+    apply, in_numpy = jax.jit(lambda x: module.apply(variables, x[None], train=False)[0]), Network(model).logits
+    assert_allclose(apply(window), in_numpy(window), atol=1e-4)
+    gradient = np.asarray(jax.grad(lambda x: apply(x)[-1, :, 2].sum())(window))
+    step = 0.05 * gradient / np.linalg.norm(gradient)
+    rise = (in_numpy(window + step) - in_numpy(window - step))[-1, :, 2].sum()
+    assert rise == pytest.approx(2 * np.sum(gradient * step), rel=0.05)
+    with pytest.raises(InputError, match="a model for each fold"):
+        sleepfc_jax.load_flax(trained)
 
 
 def test_a_runs_predictions_are_those_of_its_file(trained):

@@ -175,7 +175,7 @@ def load_model(path: PathLike = "starter", *more: PathLike, backend: str = "nump
         require_path("load_model", each)
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise InputError("backend", f"{backend!r} is not known", f"Choose from {', '.join(BACKENDS)}.")
-    files = [file for each in (path, *more) for file in _model_files(locate_model(each))]
+    files = [file for each in (path, *more) for file in model_files(each)]
     networks = [TrainedNetwork(file, backend) for file in files]
     if backend == "numpy" and (large := [network.name for network in networks if MODELS[network.name].lighter]):
         with reporting():
@@ -206,8 +206,9 @@ def _origin(recording: object, lead: Recording) -> Origin:
     return Origin(f"night-{digest[:8]}", digest)
 
 
-def _model_files(path: Path) -> list[Path]:
-    run = RunFolder(path)
+def model_files(name: PathLike) -> list[Path]:
+    """Returns the files that `load_model` reads for this name."""
+    run = RunFolder(path := locate_model(name))
     if not path.is_dir():
         return [path]
     if run.model.is_file():

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.errors import require_path
 from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
@@ -31,12 +34,18 @@ class ScoredNight(StagedNight):
         statistics: The sleep statistics, as `sleep_statistics` gives them.
         agreement: Kappa and the other metrics against the hypnogram that was given, or None.
         channels: The leads that were scored.
+        signal: The first lead as the model's preprocessing left it, of shape (epochs, 3000).
         warnings: Reasons to be careful with this result.
 
     Example:
         >>> night = sleepfc_jax.load_model().score("nights/a.edf")
         >>> minutes_asleep = night.statistics["total_sleep_min"]
     """
+
+    @property
+    def signal(self) -> NDArray[np.float32]:
+        """The first lead at 100 Hz, filtered and scaled for the model, of shape (epochs, 3000)."""
+        return self.background.epochs
 
     def plot(self) -> "Figure":
         """Draws the spectrogram, the hypnogram and the probabilities. The least certain stretches are shaded.

@@ -1,25 +1,41 @@
-"""Fine-tuning: the exported model that training starts from."""
+"""Brings an exported model back into Flax, to be fine-tuned or built on."""
 
 import copy
 import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
+from sleepfc_jax.config.fields import restore
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.model_file import locate_model, read_model
+from sleepfc_jax.formats.model_file import REMEDY, locate_model, read_model
 from sleepfc_jax.scoring.trained_network import TrainedNetwork
-from sleepfc_jax.training.initial import stored_variables
+from sleepfc_jax.training.initial import Variables, stored_variables
 from sleepfc_jax.training.step import Learner
 
+FlaxModel = tuple[nn.Module, Variables]
+
 log = logging.getLogger(__name__)
+
+
+def as_flax(path: Path) -> FlaxModel:
+    file = TrainedNetwork(path).file  # which has checked the description
+    try:
+        learner = Learner.of(restore(file.settings))
+        variables = stored_variables(file.arrays, learner.blank_state.variables)
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise InputError(path, f"its parameters and description don't fit together ({error})", REMEDY) from error
+    return learner.module, jax.tree.map(jnp.asarray, variables)
 
 
 def with_its_stem(config: ConfigDict) -> ConfigDict:
