@@ -1,8 +1,10 @@
 """ISRUC-S3, lead C4-A1: 10 folds of 7 training, 2 validation and 1 test subject.
 
-    python launch/train.py --config configs/isruc.py --config.data.dir=data/isruc
+    sleepfc download isruc
+    python launch/train.py --config configs/isruc.py
 
 The protocol keeps 8,589 epochs. The SleepFC paper reports accuracy 0.794 and kappa 0.734; that is not reproduced here.
+Add `:sleepfc_plus` to the config's name to train the same network with this project's recipe.
 """
 
 from ml_collections import ConfigDict

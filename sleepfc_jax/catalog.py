@@ -35,35 +35,63 @@ _SLEEPFC: dict[str, Any] = {
     "labels": ("last", "all"),
 }
 _AS_PUBLISHED = {"order": "F543", "ablation": {"backbone": "sleepfc", "kept_levels": 3, "context": True}}
+_FULL_SIZE = {
+    "stem_filters": 0,
+    "block_widths": (64, 128, 192, 256, 256),
+    "block_depths": (2, 2, 3, 3, 3),
+    "pools": (5, 5, 5, 5),
+    "kernel": 3,
+    "reduction": 16,
+    "width": 128,
+    "mixture_parts": 2,
+    **_AS_PUBLISHED,
+    "layers": 6,
+    "heads": 8,
+    "hidden": 128,
+    "dropout": 0.0,
+}
+# The parts of this project's recipe that `sleepfc_plus` and `sleepfc_lite` share.
+_ANY_AMPLIFIER = {
+    "preprocessing": {"highpass_hz": 0.3, "lowpass_hz": 35.0, "scaling": "iqr", "clip": 20.0, "notch_lines": True},
+    "adaptation": {"spectrum": 0.8, "clusters": 0.3, "smoothing": 0.15},
+}
+_STEADY = {"average": 0.99, "random_gain": 1.4, "random_sign": True}
 
 MODELS = {
     "sleepfc": Entry(
         **_SLEEPFC,
         lighter="sleepfc_lite",
         recipe={
-            "model": {
-                "stem_filters": 0,
-                "block_widths": (64, 128, 192, 256, 256),
-                "block_depths": (2, 2, 3, 3, 3),
-                "pools": (5, 5, 5, 5),
-                "kernel": 3,
-                "reduction": 16,
-                "width": 128,
-                "mixture_parts": 2,
-                **_AS_PUBLISHED,
-                "layers": 6,
-                "heads": 8,
-                "hidden": 128,
-                "dropout": 0.0,
-            },
+            "model": _FULL_SIZE,
             "window": {"epochs": 10, "labels": "last"},
             "train": {
                 "batch_size": 32,
                 "validate_every": 500,
                 "weight_decay": 1e-6,
+                "initial_weights": "rescaled",
                 "phase1": {"learning_rate": 5e-4, "patience": 20},
                 "phase2": {"learning_rate": 1e-4, "patience": 10},
             },
+        },
+    ),
+    "sleepfc_plus": Entry(
+        **_SLEEPFC,
+        lighter="sleepfc_lite",
+        recipe={
+            "model": _FULL_SIZE,
+            "window": {"epochs": 10, "labels": "all"},
+            "train": {
+                "batch_size": 8,
+                "validate_every": 250,
+                "weight_decay": 1e-6,
+                "initial_weights": "rescaled",
+                "warm_up": 20,
+                **_STEADY,
+                "phase0": {"epochs": 1, "batch_size": 32, "learning_rate": 5e-4, "patience": 5},
+                "phase1": {"learning_rate": 5e-4, "patience": 5},
+                "phase2": {"learning_rate": 1e-4, "patience": 3},
+            },
+            **_ANY_AMPLIFIER,
         },
     ),
     "sleepfc_lite": Entry(
@@ -87,24 +115,15 @@ MODELS = {
                 "dropout": 0.0,
             },
             "window": {"epochs": 20, "labels": "all"},
-            "preprocessing": {
-                "highpass_hz": 0.3,
-                "lowpass_hz": 35.0,
-                "scaling": "iqr",
-                "clip": 20.0,
-                "notch_lines": True,
-            },
             "train": {
                 "batch_size": 8,
                 "validate_every": 100,
                 "weight_decay": 1e-4,
-                "average": 0.99,
-                "random_gain": 1.4,
-                "random_sign": True,
+                **_STEADY,
                 "phase1": {"learning_rate": 1e-3, "patience": 5},
                 "phase2": {"learning_rate": 2e-4, "patience": 3},
             },
-            "adaptation": {"spectrum": 0.8, "clusters": 0.3, "smoothing": 0.15},
+            **_ANY_AMPLIFIER,
         },
     ),
     "sleepfcn": Entry(

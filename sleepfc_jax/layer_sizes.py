@@ -1,6 +1,6 @@
 """Fixed layer sizes, which the Flax modules and their NumPy forward passes both read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,3 +38,16 @@ def mltcn_filter_bank() -> NDArray[np.float32]:
     centres, spacing = np.linspace(0, MLTCN_FFT // 2, MLTCN_BANDS + 2, retstep=True)
     triangles = np.maximum(0, 1 - np.abs(np.arange(MLTCN_FFT // 2 + 1)[:, None] - centres[1:-1]) / spacing)
     return (triangles / triangles.sum(0)).astype(np.float32)
+
+
+def equal_parts(x: Any, parts: int) -> Any:
+    """Splits a NumPy or JAX array of shape (batch, time, width) into (batch, parts, steps, width).
+
+    If the steps don't divide evenly, some neighbours share one. SleepFC's coarsest level has 4.8 steps to an epoch.
+    """
+    batch, time, width = x.shape
+    steps = -(-time // parts)
+    if steps * parts == time:
+        return x.reshape(batch, parts, steps, width)
+    starts = np.linspace(0, time - steps, parts).round().astype(int)
+    return x[:, starts[:, None] + np.arange(steps)]

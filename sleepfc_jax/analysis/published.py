@@ -42,7 +42,8 @@ _RESULTS = {
 }
 _MODEL_FIELDS = (
     *("model.", "window.", "preprocessing.", "fusion", "heads", "decoder", "hmm_length", "adaptation."),
-    *("train.phases", "train.mu", "train.init", "data.extra_channels"),
+    *("train.phases", "train.phase0.epochs", "train.mu", "data.extra_channels"),
+    *("train.average", "train.random_", "train.warm_up"),
 )
 """If any of these fields differs from the recipe, the run is a variant and is not the paper's model."""
 # `as_one_epoch` has an effect only if `window.epochs` differs from the recipe, which is checked anyway.
@@ -59,7 +60,7 @@ def published(record: Mapping[str, Any]) -> dict[str, Any] | None:
     if dataset["simulated"] or not (results := _RESULTS.get((model, layout, config.cv.folds))):
         return None
     ours, recipe, benchmark = flatten(config), flatten(default_config(model)), _BENCHMARKS[layout]
-    same_model = all(
+    same_model = not config.train.init and all(
         ours[name] == recipe[name] for name in ours.keys() - _IGNORED_FIELDS if name.startswith(_MODEL_FIELDS)
     )
     same_leads = all(any(same_lead(night["channel"], lead) for lead in benchmark.leads) for night in dataset["nights"])

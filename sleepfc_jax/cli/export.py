@@ -12,7 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--fold", metavar="K", type=int, default=0, help="the fold to export, counted from 0 (default: 0)"
     )
     parser.add_argument(
-        "--phase", type=int, choices=(1, 2), help="the training phase to export (default: the last with a checkpoint)"
+        "--phase",
+        type=int,
+        choices=(0, 1, 2),
+        help="the training phase to export (default: the last with a checkpoint)",
     )
     parser.add_argument("--out", metavar="M.npz", type=Path, required=True, help="the file to write")
 

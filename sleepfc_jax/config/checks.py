@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.config.defaults import dataset_fields, default_config
 from sleepfc_jax.config.fields import flatten
+from sleepfc_jax.config.phases import phases
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets, unpooled
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
@@ -24,8 +25,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "model.ablation.backbone": ("sleepfc", "utime", "xsleepnet", "attnsleep"),
     "model.ablation.kept_levels": (1, 2, 3),
     "window.labels": ("last", "all", "neighbours"),
-    "train.phase1.monitor": ("loss", "accuracy"),
-    "train.phase2.monitor": ("loss", "accuracy"),
+    "train.initial_weights": ("flax", "rescaled"),
+    **{f"train.phase{phase}.monitor": ("loss", "accuracy") for phase in range(3)},
     "fusion": ("sum", "balanced", "weighted"),
     "decoder": ("none", "crf", "hmm"),
     "preprocessing.scaling": ("none", "iqr", "standard"),
@@ -42,7 +43,7 @@ _RANGES = {
     r".*_hz": (0, 49),
     r".*learning_rate": (1e-12, np.inf),
     r"window\.epochs": (1, 1000),
-    r"data\..*|heads|train\.(weight_decay|mu|validate_every|.*patience|.*passes)": (0, np.inf),
+    r"data\..*|heads|train\.(weight_decay|mu|warm_up|validate_every|phase0\.epochs|.*patience|.*passes)": (0, np.inf),
     r".*\.(clip|stem_filters|layers|tcn_blocks)": (0, 10_000),
     r".*filter_order": (1, 12),
     r"model\..*": (1, 10_000),
@@ -71,7 +72,7 @@ def check_fields(model: str, settings: ConfigDict | Mapping[str, Any]) -> None:
 
 def check_config(config: ConfigDict) -> None:
     check_fields(config.model.name, config)
-    for name in ("phase1", "phase2")[: config.train.phases]:
+    for name in map("phase{}".format, phases(config)):
         if not (config.train[name].patience or config.train[name].passes or config.train.max_steps):
             raise InputError(
                 f"train.{name}", "this phase would never end", "Set its patience or passes, or train.max_steps."

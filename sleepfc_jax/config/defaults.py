@@ -12,7 +12,7 @@ def default_config(model: str) -> ConfigDict:
     """Returns the default config of a model, for a folder of your own nights.
 
     Args:
-        model: "sleepfc", "sleepfc_lite", "sleepfcn", "tsanet" or "mltcn".
+        model: "sleepfc", "sleepfc_plus", "sleepfc_lite", "sleepfcn", "tsanet" or "mltcn".
 
     Returns:
         The config. It is locked, so setting a misspelt field raises an error.
@@ -52,15 +52,12 @@ def default_config(model: str) -> ConfigDict:
                 "random_gain": 1.0,
                 "random_sign": False,
                 "average": 0.0,
+                "warm_up": 0,
+                "initial_weights": "flax",
                 "phases": 2,
-                "phase1": {"learning_rate": 1e-3, "monitor": "loss", "patience": 20, "passes": 0, "decay_passes": 0},
-                "phase2": {
-                    "learning_rate": 1e-4,
-                    "monitor": "accuracy",
-                    "patience": 10,
-                    "passes": 0,
-                    "decay_passes": 0,
-                },
+                "phase0": {"epochs": 0, "batch_size": 32, **_phase(1e-3, "loss", patience=20)},
+                "phase1": _phase(1e-3, "loss", patience=20),
+                "phase2": _phase(1e-4, "accuracy", patience=10),
                 "mu": (),
                 "init": "",
                 "freeze_pyramid": False,
@@ -75,6 +72,10 @@ def default_config(model: str) -> ConfigDict:
     )
     config.update(find_model(model).recipe)
     return config.lock()
+
+
+def _phase(learning_rate: float, monitor: str, patience: int) -> dict[str, Any]:
+    return {"learning_rate": learning_rate, "monitor": monitor, "patience": patience, "passes": 0, "decay_passes": 0}
 
 
 def dataset_fields() -> dict[str, Any]:

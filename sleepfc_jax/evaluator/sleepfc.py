@@ -10,6 +10,7 @@ import numpy as np
 
 from sleepfc_jax.evaluator import layers as nn
 from sleepfc_jax.evaluator.layers import Array, Scope
+from sleepfc_jax.layer_sizes import equal_parts
 
 _STEM_STRIDE = _STEM_POOL = 5
 
@@ -135,6 +136,6 @@ def _positions(time: int, width: int, stride: float) -> Array:
 
 
 def _classifier(classifier: Scope, encoded: Array, labelled: int) -> Array:
-    states = np.tanh(nn.dense(classifier / "states", encoded)).reshape(len(encoded), labelled, -1, encoded.shape[2])
+    states = equal_parts(np.tanh(nn.dense(classifier / "states", encoded)), labelled)
     weights = nn.softmax(nn.dense(classifier / "score", states), axis=2)
     return nn.dense(classifier / "logits", (weights * states).sum(2))

@@ -21,7 +21,7 @@ _MAX_NIGHTS = 6
 _ENOUGH_SUBJECTS = 20
 """With this many, a limit of agreement is known to within about 0.8 SD."""
 _CHANGE_COLOUR = "#f6d5b0"
-_PHASE_COLOURS = {1: "#3d8fc9", 2: "#d9730d"}
+_PHASE_COLOURS = {0: "#7a9a3a", 1: "#3d8fc9", 2: "#d9730d"}
 
 
 def write_run_report(
@@ -78,15 +78,17 @@ def _too_few(result: Mapping[str, Any], partly_reviewed: int) -> str:
 
 def _learning_curves(histories: Sequence[Sequence[Validation]]) -> Figure:
     figure, axes = panels(10, 3, columns=3)
+    phases = sorted({row.phase for history in histories for row in history})
     for history in histories:
-        for phase, colour in _PHASE_COLOURS.items():
+        for phase in phases:
+            colour = _PHASE_COLOURS[phase]
             rows = [row for row in history if row.phase == phase]
             for each, name in zip(axes, ("train_loss", "validation_loss", "validation_accuracy"), strict=True):
                 steps, values = [row.step for row in rows], [getattr(row, name) for row in rows]
                 each.plot(steps, np.array(values, float), ".-", color=colour, linewidth=1, markersize=3, alpha=0.8)
                 each.set(xlabel="step", title=name.replace("_", " ").replace("train", "training").capitalize())
-    if any(row.phase == 2 for history in histories for row in history):
-        axes[0].legend(axes[0].lines[:2], ["phase 1", "phase 2"], frameon=False)
+    if len(phases) > 1:
+        axes[0].legend(axes[0].lines[: len(phases)], [f"phase {phase}" for phase in phases], frameon=False)
     return figure
 
 

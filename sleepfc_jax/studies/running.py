@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import filelock
 from ml_collections import ConfigDict
 
+from sleepfc_jax.config.phases import phases
 from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
@@ -83,14 +84,14 @@ def _from_checkpoints_of(trained: Run, plan: Plan) -> Plan:
     source = RunFolder(trained.workdir)
     ready = [number for number in plan.folds if source.fold(number).finished]
     for number in ready:
-        _copy_checkpoints(source.fold(number), plan.run.fold(number), plan.config.train.phases)
+        _copy_checkpoints(source.fold(number), plan.run.fold(number), phases(plan.config))
     return dataclasses.replace(plan, folds=ready)
 
 
-def _copy_checkpoints(source: FoldFolder, target: FoldFolder, phases: int) -> None:
+def _copy_checkpoints(source: FoldFolder, target: FoldFolder, wanted: range) -> None:
     target.path.mkdir(exist_ok=True)
     with filelock.FileLock(target.lock):
-        for phase in range(1, phases + 1):
+        for phase in wanted:
             if not target.checkpoints(phase).exists():
                 draft = target.path / ".copying"
                 shutil.rmtree(draft, ignore_errors=True)

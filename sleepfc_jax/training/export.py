@@ -10,6 +10,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from sleepfc_jax.config.fields import restore
+from sleepfc_jax.config.phases import in_phase, phases
 from sleepfc_jax.data.amplitude import Amplitudes
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.readout import Readout
@@ -64,7 +65,8 @@ def model_file(
     if seen_datasets := {*datasets, *before.get("datasets", ())}:
         provenance["datasets"] = sorted(seen_datasets)
     arrays = {path: np.asarray(array) for path, array in flatten_dict(variables, sep="/").items()}
-    return ModelFile(config["model"], config["window"], config["preprocessing"], readout, provenance, arrays)
+    window = in_phase(restore(config), phase).window.to_dict()
+    return ModelFile(config["model"], window, config["preprocessing"], readout, provenance, arrays)
 
 
 def _amplitudes(nights: Sequence[Mapping[str, Any]], layout: str) -> dict[str, dict[str, float]]:
@@ -92,7 +94,7 @@ def from_checkpoint(workdir: Path, *, fold: int, phase: int | None) -> ModelFile
         raise InputError(workdir, f"it has no fold {fold}", f"Choose from 0 to {len(splits) - 1}.")
     config = restore(record["config"])
     like = Learner.of(config).blank_state
-    for number in [phase] if phase else range(config.train.phases, 0, -1):
+    for number in reversed(phases(config)) if phase is None else [phase]:
         checkpoints = Checkpoints(run.fold(fold).checkpoints(number), Schedule.of(config.train, number), like)
         if (resumed := checkpoints.resume()) and (best := resumed[1]):
             if (path := run.fold(fold).readout(number)).is_file():

@@ -2,10 +2,10 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import filelock
 import jax
@@ -35,12 +35,20 @@ from sleepfc_jax.training.monitor import Monitor
 from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
 from sleepfc_jax.training.record import check_not_replaced
 from sleepfc_jax.training.schedule import Schedule
-from sleepfc_jax.training.starting_model import StartingModel
 from sleepfc_jax.training.step import Batch, Learner, State
 from sleepfc_jax.training.sweep import FoldFailedError, Task
 from sleepfc_jax.training.validation import Scores, validation_scores
 
+T = TypeVar("T")
+
 log = logging.getLogger(__name__)
+
+
+class Start(NamedTuple):
+    """What a fold begins with: nothing, the variables of a model to fine-tune, or the result of its phase 0."""
+
+    variables: Variables | None = None
+    history: Sequence[Validation] = ()
 
 
 @dataclass(frozen=True)
@@ -53,10 +61,18 @@ class Fold:
     dataset: Dataset
     learner: Learner
     monitor: Monitor
-    starting_model: StartingModel | None
+    start: Start
+
+    def pretrain(self) -> Task[Start | None]:
+        """Runs phase 0. The fold's config and learner must be those of that phase."""
+        return self._alone(self._pretrain)
 
     def run(self) -> Task[None]:
-        """Trains and tests the fold, resuming from any checkpoints in its folder."""
+        """Trains the paper's phases, and tests the fold."""
+        return self._alone(self._train_and_test)
+
+    def _alone(self, work: Callable[[History], Task[T]]) -> Task[T | None]:
+        """Does the work, unless another process has the fold or has finished it."""
         self.folder.path.mkdir(exist_ok=True)
         # The system frees this lock when its process dies, so a killed run blocks nobody.
         lock = filelock.FileLock(self.folder.lock, blocking=False)
@@ -64,24 +80,28 @@ class Fold:
             lock.acquire()
         except filelock.Timeout:
             log.warning("%s is being trained by another process, so this process skips it", self.folder.path)
-            return
+            return None
         try:
-            if not self.folder.finished:
-                with closing(History(self.folder, tensorboard=self.config.train.tensorboard)) as published:
-                    yield from self._train_and_test(published)
+            if self.folder.finished:
+                return None
+            with closing(History(self.folder, tensorboard=self.config.train.tensorboard)) as published:
+                return (yield from work(published))
         finally:
             lock.release()
 
+    def _pretrain(self, published: History) -> Task[Start]:
+        variables, _, _ = yield from self._phase(0, None, None, published)
+        self.monitor.paused(self.number)
+        return Start(variables, published.rows)
+
     def _train_and_test(self, published: History) -> Task[None]:
-        variables, scores = None, None
-        if self.starting_model:
-            variables = self.starting_model.variables
+        variables, scores = self.start.variables, None
+        if self.start.history:
+            published.add(self.start.history)
+        if variables:
             scores, _ = yield from self._validate(variables)
         for phase in range(1, self.config.train.phases + 1):
-            variables = yield from self._phase(phase, variables, scores, published)
-            scores, logits = yield from self._validate(variables)
-            readout = yield from self._fit_readout(variables, logits)
-            write_json(self.folder.readout(phase), readout.stored())
+            variables, scores, readout = yield from self._phase(phase, variables, scores, published)
 
         assert variables
         split = self.split._asdict()
@@ -95,7 +115,17 @@ class Fold:
         write_predictions(self.folder.predictions, predictions)
         self.monitor.finished(self.number)
 
-    def _phase(self, phase: int, start: Variables | None, scores: Scores | None, published: History) -> Task[Variables]:
+    def _phase(
+        self, phase: int, start: Variables | None, scores: Scores | None, published: History
+    ) -> Task[tuple[Variables, Scores, Readout]]:
+        """Trains the phase, resuming from any checkpoints, and fits the readout of its best variables."""
+        variables = yield from self._train(phase, start, scores, published)
+        scores, logits = yield from self._validate(variables)
+        readout = yield from self._fit_readout(variables, logits)
+        write_json(self.folder.readout(phase), readout.stored())
+        return variables, scores, readout
+
+    def _train(self, phase: int, start: Variables | None, scores: Scores | None, published: History) -> Task[Variables]:
         """Returns the phase's best variables. If `start` is already trained, it is a candidate, with these `scores`."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
         windows = TrainingWindows(nights, self.learner.window, self.config.train.batch_size, seed)
@@ -112,7 +142,7 @@ class Fold:
             )
             if start is None:
                 with compiling("the model's initial weights"):
-                    start = self.learner.init(seed[:2])
+                    start = self.learner.init(seed[:2], self.config.train.initial_weights)
             state = self.learner.start(start, weights, seed)
             if scores:
                 history, best = [Validation(phase, 0, None, scores.loss, scores.accuracy)], state

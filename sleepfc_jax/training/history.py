@@ -1,6 +1,7 @@
 """Writes a fold's history to `history.csv`, and for TensorBoard."""
 
 import shutil
+from collections.abc import Sequence
 
 from sleepfc_jax.formats.run_folder import FoldFolder, Validation
 
@@ -18,11 +19,15 @@ class History:
             shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
             self._events = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5)
 
-    def add(self, rows: list[Validation]) -> None:
+    @property
+    def rows(self) -> list[Validation]:
+        return list(self._rows.values())
+
+    def add(self, rows: Sequence[Validation]) -> None:
         """Writes the rows that have not been written yet."""
         new = {row[:2]: row for row in rows if row[:2] not in self._rows}
         self._rows |= new
-        self._folder.write_history(list(self._rows.values()))
+        self._folder.write_history(self.rows)
         for row in new.values():
             for name, value in zip(row._fields[2:], row[2:], strict=True):
                 if self._events and value is not None:

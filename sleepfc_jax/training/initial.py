@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array
 
@@ -24,6 +26,17 @@ _PLAIN_LAYERS = nn.Dense, Conv, Dense, Envelopes
 """Their kernel is their first parameter, and its last axis is the output."""
 _TRUNCATED_SPREAD = 0.87962566103423978
 """The standard deviation of a normal distribution that is cut off at ±2."""
+_GAINS = {
+    # Batch norm undoes the size of these, so larger ones only turn more slowly under Adam's steps.
+    r".*(block_\d+|taps.*)/conv_.*": 3.0,
+    # The signal's features then outweigh the position code, which changes when the window grows.
+    r".*(lateral|fuse)_\d+": 1.7,
+    # Each post-norm layer starts close to the identity, which takes the place of a warm-up.
+    r"encoder/.*/(value|hidden)": 0.17,
+    r"encoder/.*/out": 0.06,
+    r".*": 3**-0.5,  # PyTorch's variance
+}
+"""The size of SleepFC's kernels, relative to Flax's. The first pattern that matches the module's path applies."""
 
 
 class FirstPass(NamedTuple):
@@ -58,6 +71,22 @@ def first_variables(module: nn.Module, epochs: int, key: Array) -> Variables:
         spread = np.sqrt(np.float32(1 / math.prod(shape[:-1]))) / np.float32(_TRUNCATED_SPREAD)
         arrays["params", *path, "kernel"] = spread * noise[: math.prod(shape)].reshape(shape)
     return {"batch_stats": {}, **unflatten_dict(arrays)}
+
+
+def rescaled(variables: Variables) -> Variables:
+    """Turns Flax's initial weights into those that we chose for SleepFC, whose paper gives none."""
+    params = flatten_dict(variables["params"], sep="/")
+    for name, kernel in params.items():
+        module, _, kind = name.rpartition("/")
+        if kind != "kernel":
+            continue
+        if kernel.ndim == 3 and kernel.shape[1] == 1:
+            # Slow waves are so large that random filters of the EEG pass little else. These favour the faster ones.
+            tilt = np.geomspace(1, 1 / 9, len(kernel), dtype=np.float32)[::-1, None, None]
+            params[name] = scipy.fft.idct(tilt * scipy.fft.dct(kernel, axis=0), axis=0)
+        else:
+            params[name] = kernel * next(gain for path, gain in _GAINS.items() if re.fullmatch(path, module))
+    return variables | {"params": unflatten_dict(params, sep="/")}
 
 
 def stored_variables(arrays: Mapping[str, np.ndarray], like: Variables) -> Variables:

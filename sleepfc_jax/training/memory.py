@@ -18,14 +18,14 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def explaining_lack_of_memory(config: ConfigDict, run: RunFolder) -> Iterator[None]:
+def explaining_lack_of_memory(config: ConfigDict, run: RunFolder, phase: int = 1) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         if not (platform := lacking_memory(error)):
             raise
         cause = f"the {platform.upper()} ran out of memory with batches of {config.train.batch_size}"
-        raise InputError(run.path, cause, _remedy(config, run, platform)) from error
+        raise InputError(run.path, cause, _remedy(config, run, platform, phase)) from error
 
 
 def lacking_memory(error: Exception) -> str | None:
@@ -39,10 +39,10 @@ def lacking_memory(error: Exception) -> str | None:
     return jax.default_backend()
 
 
-def _remedy(config: ConfigDict, run: RunFolder, platform: str) -> str:
+def _remedy(config: ConfigDict, run: RunFolder, platform: str, phase: int) -> str:
     changes = []
     if config.train.batch_size > 1:
-        changes.append(f"--config.train.batch_size={config.train.batch_size // 2}")
+        changes.append(f"--config.train.{'' if phase else 'phase0.'}batch_size={config.train.batch_size // 2}")
     if platform != "cpu" and config.precision == "float32" and not config.full_precision:
         changes.append("--config.precision=bfloat16")
     change = " or ".join(changes) or "a smaller model or window"

@@ -17,8 +17,8 @@ log = logging.getLogger(__name__)
 
 
 class Monitor:
-    def __init__(self, config: ConfigDict, *, folds: int, slots: int, simulated: bool) -> None:
-        self._config = config
+    def __init__(self, config: ConfigDict, phases: range, *, folds: int, slots: int, simulated: bool) -> None:
+        self._config, self._phases = config, phases
         self._turns = math.ceil(folds / slots)
         self._accuracy = "accuracy (simulated)" if simulated else "accuracy"
         self._labels_per_step = config.train.batch_size * Window(**config.window).span
@@ -29,7 +29,7 @@ class Monitor:
 
         def report(step: int, step_s: float) -> None:
             if self._step_s is None:
-                self._forecast(step_s)
+                self._forecast(step_s, schedule.steps_per_pass)
             self._step_s = step_s
             show(Status(f"fold {fold}", step, None, f"phase {schedule.phase}, step {step}{latest}, {self._speed}"))
 
@@ -43,6 +43,9 @@ class Monitor:
         speed = f", {self._speed}" if self._step_s else ""
         log.info("%s: %s%s%s", place, self._metrics(row), " (best)" if is_best else "", speed)
 
+    def paused(self, fold: int) -> None:
+        show(Status(f"fold {fold}", 1, 1, "phase 0 has finished"))
+
     def finished(self, fold: int) -> None:
         show(Status(f"fold {fold}", 1, 1, "finished"))
         log.info("fold %d has finished", fold)
@@ -55,12 +58,13 @@ class Monitor:
     def _metrics(self, row: Validation) -> str:
         return f"validation loss {row.validation_loss:.3f}, {self._accuracy} {row.validation_accuracy:.3f}"
 
-    def _forecast(self, step_s: float) -> None:
+    def _forecast(self, step_s: float, steps_per_pass: int) -> None:
         train, lighter = self._config.train, find_model(self._config.model.name).lighter
         if lighter and jax.default_backend() == "cpu":
-            steps = self._turns * sum(Schedule.of(train, phase + 1).fewest_steps for phase in range(train.phases))
+            steps = self._turns * sum(Schedule.of(train, phase, steps_per_pass).fewest_steps for phase in self._phases)
+            span = "for phase 0" if 0 in self._phases else "for phases 1 and 2" if train.phases > 1 else "for phase 1"
             log.warning(
-                "on this CPU a step takes %.1f s, so these folds need at least %s from start to finish, "
+                "on this CPU a step takes %.1f s, so these folds need at least %s %s, "
                 "plus validation. %s trains in minutes: add :%s after the config's name",
-                *(step_s, duration_text(steps * step_s), lighter, lighter),
+                *(step_s, duration_text(steps * step_s), span, lighter, lighter),
             )

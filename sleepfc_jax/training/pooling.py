@@ -1,7 +1,10 @@
 """Pools the predictions of a run's folds into its results."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
+
+from ml_collections import ConfigDict
 
 from sleepfc_jax.analysis.pooling import run_metrics
 from sleepfc_jax.analysis.published import published
@@ -44,15 +47,17 @@ def pool_folds(run: RunFolder, figures: str | None = None) -> dict[str, Any] | N
     )
     if paper := published(record):
         metrics["paper"] = paper
-    first_phase = Schedule.of(restore(config).train, phase=1)
-    curves = [_curve(fold.read_history(), first_phase) for fold in folds]
+    curves = [_curve(fold.read_history(), restore(config).train) for fold in folds]
     title = f"Cross-validation of {config['model']['name']}"
     write_results(run, nights, metrics, title=title, facts=facts, curves=curves, figures=figures)
     return metrics
 
 
-def _curve(history: Sequence[Validation], first_phase: Schedule) -> list[Validation]:
-    """The history on one axis of steps. Phase 2 starts at the state that the schedule chose from phase 1."""
-    first = [row for row in history if row.phase == 1]
-    branch = first_phase.best(first).step if first else 0
-    return [row._replace(step=branch + row.step) if row.phase == 2 else row for row in history]
+def _curve(history: Sequence[Validation], train: ConfigDict) -> list[Validation]:
+    """The history on one axis of steps. A phase starts at the state that the schedule chose from the one before."""
+    curve, branch = [], 0
+    for phase, own in itertools.groupby(history, lambda row: row.phase):
+        rows = [row._replace(step=branch + row.step) for row in own]
+        curve += rows
+        branch = Schedule.of(train, phase).best(rows).step
+    return curve

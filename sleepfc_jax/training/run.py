@@ -2,9 +2,10 @@
 
 import functools
 import logging
+import math
 import shutil
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config.checks import check_labels
+from sleepfc_jax.config.phases import in_phase, phases
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset
 from sleepfc_jax.data.folds import Split, cross_validation, holdout, leaving_out_datasets
@@ -23,7 +25,7 @@ from sleepfc_jax.formats.atomic import atomic_path
 from sleepfc_jax.formats.run_folder import VERSION, RunFolder
 from sleepfc_jax.training.devices import DataParallel, FoldPerDevice, Placement
 from sleepfc_jax.training.engine import Engine
-from sleepfc_jax.training.fold import Fold
+from sleepfc_jax.training.fold import Fold, Start
 from sleepfc_jax.training.hosts import ALONE, Host
 from sleepfc_jax.training.memory import explaining_lack_of_memory
 from sleepfc_jax.training.monitor import Monitor
@@ -31,7 +33,7 @@ from sleepfc_jax.training.record import as_in_version, check_workdir, open_run, 
 from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code
 from sleepfc_jax.training.starting_model import StartingModel, with_its_stem
 from sleepfc_jax.training.step import Learner
-from sleepfc_jax.training.sweep import FoldFailedError, sweep
+from sleepfc_jax.training.sweep import FoldFailedError, Task, sweep
 
 log = logging.getLogger(__name__)
 
@@ -64,23 +66,51 @@ class Plan:
 
     def train(self, stop: threading.Event | None = None) -> list[FoldFailedError]:
         """Trains the planned folds, and returns the errors of those that failed."""
-        config, run, slots, start = self.config, self.run, self.placement.slots, self.starting_model
+        run, slots, stop = self.run, self.placement.slots, stop or threading.Event()
         record = self.open()
-        splits = [Split(**stored) for stored in run.read_splits()]
         if self.folds:
             log.info("%d to train, %d at a time on %s. Compiling first.", len(self.folds), slots, jax.default_backend())
-        monitor = Monitor(config, folds=len(self.folds), slots=slots, simulated=self.dataset.simulated)
-        folds = (
-            Fold(k, splits[k], run.fold(k), config, record, self.dataset, self.learner, monitor, start)
-            for k in self.folds
-        )
-        engine = Engine(self.learner, self.placement, config.train.batch_size)
-        with explaining_lack_of_memory(config, run):
-            failures = sweep((fold.run() for fold in folds), engine, stop or threading.Event())
-        log.debug("Share of training spent waiting for data: %f", engine.wait_share)
+        starts = dict.fromkeys(self.folds, Start(self.starting_model.variables if self.starting_model else None))
+        failures = []
+        if 0 in phases(self.config):
+            # Devices that run together share one program, so phase 0 of all the folds is a sweep of its own.
+            pretrained: dict[int, Start] = {}
+
+            def pretrain(fold: Fold) -> Task[None]:
+                if start := (yield from fold.pretrain()):
+                    pretrained[fold.number] = start
+
+            failures += self._sweep(pretrain, range(1), starts, record, stop)
+            starts = pretrained
+        failures += self._sweep(Fold.run, range(1, self.config.train.phases + 1), starts, record, stop)
         if self.command == "fit" and run.fold(0).finished:
             with atomic_path(run.model) as draft:
                 shutil.copyfile(run.fold(0).model, draft)
+        return failures
+
+    def _sweep(
+        self,
+        task: Callable[[Fold], Task[None]],
+        own_phases: range,
+        starts: Mapping[int, Start],
+        record: dict[str, Any],
+        stop: threading.Event,
+    ) -> list[FoldFailedError]:
+        """Runs the task for each fold that has a start. The task's phases all train on the same windows."""
+        config, run, dataset = in_phase(self.config, own_phases[0]), self.run, self.dataset
+        learner = Learner.of(config)
+        splits = [Split(**stored) for stored in run.read_splits()]
+        monitor = Monitor(
+            config, own_phases, folds=len(starts), slots=self.placement.slots, simulated=dataset.simulated
+        )
+        folds = (
+            Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k])
+            for k in sorted(starts)
+        )
+        engine = Engine(learner, self.placement, config.train.batch_size)
+        with explaining_lack_of_memory(config, run, own_phases[0]):
+            failures = sweep(map(task, folds), engine, stop)
+        log.debug("Share of training spent waiting for data: %f", engine.wait_share)
         return failures
 
 
@@ -121,7 +151,8 @@ def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
     run = RunFolder(workdir)
     config, learner, start, dataset = _prepare(config, run, "fit", dataset_for)
     split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)
-    placement = DataParallel.over(jax.local_devices(), config.train.batch_size, config.deterministic)
+    common_size = math.gcd(*(in_phase(config, phase).train.batch_size for phase in phases(config)))
+    placement = DataParallel.over(jax.local_devices(), common_size, config.deterministic)
     return Plan("fit", config, run, learner, dataset, [split], [] if run.fold(0).finished else [0], placement, start)
 
 
@@ -158,10 +189,14 @@ def _check_model(config: ConfigDict, learner: Learner) -> int:
     try:
         variables = learner.blank_state.variables
         _, labelled, heads, _ = learner.logits_shape
+        first = Learner.of(in_phase(config, phases(config)[0])).blank_state.variables
     except (TypeError, ValueError, LookupError, ZeroDivisionError) as error:
         raise InputError(
             "config.model", f"these sizes don't make a model ({str(error).splitlines()[0]})", remedy
         ) from error
+    if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, variables):
+        cause = f"the parameters of {config.model.name} depend on the window's length, so its window can't grow"
+        raise InputError("train.phase0.epochs", cause, "Set it to 0.")
     if labelled != window.labelled:
         raise InputError("window.labels", f"{config.model.name} can't label {window.labels!r}", remedy)
     if any(head not in range(heads * window.votes) for head in config.heads):

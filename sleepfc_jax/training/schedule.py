@@ -24,6 +24,8 @@ class Schedule:
     patience: int
     validate_every: int
     max_steps: int
+    warm_up: int
+    steps_per_pass: int
 
     @classmethod
     def of(cls, train: ConfigDict, phase: int, steps_per_pass: int = 1) -> "Schedule":
@@ -36,17 +38,20 @@ class Schedule:
             patience=own.patience,
             validate_every=train.validate_every or steps_per_pass,
             max_steps=min(filter(None, (train.max_steps, own.passes * steps_per_pass)), default=0),
+            warm_up=train.warm_up,
+            steps_per_pass=steps_per_pass,
         )
 
     @property
     def fewest_steps(self) -> int:
         """The number of steps that the phase takes if validation never improves."""
         return (
-            self._capped((self.patience + (self.phase == 1)) * self.validate_every) if self.patience else self.max_steps
+            self._capped((self.patience + (self.phase < 2)) * self.validate_every) if self.patience else self.max_steps
         )
 
     def learning_rate(self, step: int) -> float:
-        return self.first_rate * _DECAY ** (step // self.decay_every if self.decay_every else 0)
+        warmed = min(1, (step + 1) / self.warm_up) if self.warm_up else 1
+        return warmed * self.first_rate * _DECAY ** (step // self.decay_every if self.decay_every else 0)
 
     def next_validation(self, history: Sequence[Validation]) -> int:
         return self._capped((history[-1].step if history else 0) + self.validate_every)

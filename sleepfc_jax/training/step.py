@@ -91,8 +91,10 @@ class Learner:
             frozen=entry.extractor if train.freeze_pyramid else (),
         )
 
-    def init(self, seed: ArrayLike) -> Variables:
-        return initial.first_variables(self.module, self.window.epochs, _key(seed))
+    def init(self, seed: ArrayLike, weights: str = "flax") -> Variables:
+        """Draws the variables that `train.initial_weights` names."""
+        variables = initial.first_variables(self.module, self.window.epochs, _key(seed))
+        return initial.rescaled(variables) if weights == "rescaled" else variables
 
     def start(self, variables: Variables, loss_weights: ArrayLike, seed: ArrayLike) -> State:
         """A phase's first state, with a new optimiser. It is on the host."""

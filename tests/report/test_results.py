@@ -33,6 +33,9 @@ def relabel(run, spec, overrides, lead, epochs):
     [
         ("isruc", {"seed": "3", "precision": "bfloat16"}, "C4-M1", 8589, 0.734),
         ("isruc", {}, "C4-A1", 8588, None),
+        ("isruc:sleepfc_plus", {}, "C4-A1", 8589, None),
+        ("isruc", {"train.phase0.epochs": "1"}, "C4-A1", 8589, None),
+        ("isruc", {"train.average": "0.99"}, "C4-A1", 8589, None),
         ("isruc", {}, "F3-A2", 8589, None),
         ("isruc", {"cv.folds": "5"}, "C4-A1", 8589, None),
         ("isruc", {"model.kernel": "5"}, "C4-A1", 8589, None),

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from flax.traverse_util import flatten_dict
 
-from sleepfc_jax.config.loading import SHIPPED
+from sleepfc_jax.config.fields import flatten
+from sleepfc_jax.config.loading import SHIPPED, load_config
 from sleepfc_jax.data.night import Night
 from sleepfc_jax.studies.definition import load_study
 from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
@@ -52,6 +53,7 @@ def readout(run):
         ("sleepfc_kernel", 9, 9),
         ("sleepfc_levels", 7, 1),
         ("sleepfc_order", 6, 6),
+        ("sleepfc_plus", 10, 9),
         ("sleepfcn_blocks", 10, 10),
         ("tsanet_ablation", 5, 4),
         ("mltcn_ablation", 6, 3),
@@ -75,6 +77,14 @@ def test_the_ablation_takes_out_context_and_the_second_phase():
     )
     assert [run.config.train.phases for run in found.values()] == [1, 2, 1, 2]
     assert found["CFPN"].reuses is found["CFPN + CAFTLF"]
+
+
+def test_each_ingredient_of_sleepfc_plus_is_taken_away_by_one_variant():
+    whole, *others = (flatten(run.config) for run in runs("sleepfc_plus").values())
+    papers = flatten(load_config(f"{TINY}:sleepfc"))
+    budget = ("model.name", "train.phase0.learning_rate", *(f"train.phase{n}.patience" for n in range(3)))
+    for name in (name for name in whole if whole[name] != papers[name] and name not in budget):
+        assert [other[name] for other in others if other[name] != whole[name]] == [papers[name]], name
 
 
 def test_sizes_reach_the_models():

@@ -52,7 +52,7 @@ def train_fold(model, people, workdir, **more):
     return RunFolder(workdir).fold(0)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", sorted(MODELS.keys() - {"sleepfc_plus"}))  # it has the network of sleepfc
 def test_each_model_stages_unseen_people_well_above_chance(model, people, tmp_path):
     rows = read_rows(train_fold(model, people, tmp_path).predictions)
     kappa = cohen_kappa_score([row["truth"] for row in rows], [row["stage"] for row in rows])

@@ -1,6 +1,7 @@
 import pytest
 
 from sleepfc_jax.config.loading import load_config
+from sleepfc_jax.config.phases import phases
 from sleepfc_jax.formats.run_folder import Validation
 from sleepfc_jax.training.schedule import Schedule
 
@@ -42,7 +43,13 @@ def test_the_recipe_is_the_papers():
         10,
     )
     assert (config.train.batch_size, config.window.epochs, config.train.weight_decay) == (32, 10, 1e-6)
+    assert (first.learning_rate(0), list(phases(config)), config.train.average) == (5e-4, [1, 2], 0)
     assert (first.validate_every, load_config("sleep_edf_20").train.validate_every) == (150, 500)
+
+
+def test_a_warm_up_raises_the_rate_in_even_steps():
+    warming = schedule(1, **{"train.warm_up": "4"})
+    assert [warming.learning_rate(step) for step in range(6)] == pytest.approx([2.5e-4, 5e-4, 7.5e-4, 1e-3, 1e-3, 1e-3])
 
 
 def test_sleepfcn_decays_every_15_passes_and_ends_after_100():

@@ -27,7 +27,7 @@ def prepare(spec, **overrides):
     return config, learner, state, Batch(signal, labels, np.float32(1e-3))
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=sorted(MODELS.keys() - {"sleepfc_plus"}))  # it has the network of sleepfc
 def stepped(request):
     """Each real model after three steps. SleepFC has a short window, which changes no parameter's shape."""
     overrides = {"window.epochs": "2" if request.param == "sleepfc_lite" else "1", "train.weight_decay": "0"}

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sleepfc_jax.layer_sizes import equal_parts
 from sleepfc_jax.models.convolution import Dense
 from sleepfc_jax.models.layers import Features, end_to_end, softmax
 from sleepfc_jax.stages import STAGES
@@ -23,7 +24,7 @@ class Classifier(nn.Module):
         scores = nn.Dense(1, use_bias=False, name="score")(states)
 
         def by_part(x: Features) -> list[Float[Array, "batch labelled steps width"]]:
-            return [level.reshape(len(x), self.labelled, -1, x.shape[2]) for level in jnp.split(x, starts, axis=1)]
+            return [equal_parts(level, self.labelled) for level in jnp.split(x, starts, axis=1)]
 
         weights = [softmax(level, axis=2) for level in by_part(scores)]
         pooled = [(weight * x).sum(2) for weight, x in zip(weights, by_part(states), strict=True)]
