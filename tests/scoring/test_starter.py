@@ -1,11 +1,11 @@
 import dataclasses
-import json
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter, resample_poly
 
 from sleepfc_jax import load_model
+from sleepfc_jax.config.fields import restore
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.edf_recording import read_recording
 from sleepfc_jax.formats.model_file import STARTER, read_model, write_model
@@ -22,7 +22,8 @@ def test_it_is_small_and_came_from_the_shipped_config_and_simulated_nights():
     assert STARTER.stat().st_size < 2e6
     assert (starter.provenance["simulated"], starter.provenance["subjects"]) == (True, [])
     assert len(starter.provenance["digests"]) == config.data.simulated.subjects
-    assert starter.provenance["train"] == json.loads(config.train.to_json())
+    # Fields that were added after it was trained take their defaults, which keep the earlier behaviour.
+    assert restore(starter.settings | {"train": starter.provenance["train"]}).train == config.train
     assert {name: starter.readout["adaptation"][name] for name in config.adaptation} == config.adaptation.to_dict()
 
 
