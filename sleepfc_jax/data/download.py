@@ -191,7 +191,10 @@ class _Client:
         self._pause(self._wait_s(url))
         try:
             self._complete(url, part)
-        except requests.HTTPError as error:
+        except requests.RequestException as error:
+            if error.response is None:
+                tries = 1 if isinstance(error, ValueError) else math.inf  # a ValueError means a faulty address
+                raise _TryFailedError(f"the connection failed ({type(error).__name__})", tries) from error
             status = error.response.status_code
             with contextlib.suppress(KeyError, InvalidHeader):
                 wait_s = Retry().parse_retry_after(error.response.headers["Retry-After"])
@@ -199,9 +202,6 @@ class _Client:
             self._check_patience(url)
             may_pass = status >= 500 or status in (408, 429)
             raise _TryFailedError(f"the server answered {status}", math.inf if may_pass else 1) from error
-        except requests.RequestException as error:
-            tries = 1 if isinstance(error, ValueError) else math.inf  # the address itself is faulty
-            raise _TryFailedError(f"the connection failed ({type(error).__name__})", tries) from error
         if not file.is_at(part):
             part.unlink(missing_ok=True)
             raise _TryFailedError("its checksum does not match the listed one", _MOST_MISMATCHES)
