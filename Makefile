@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Node comes from the dev extra. It only checks the review page's script.
 NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm
-KERNELS := $(wildcard sleepfc_jax/models/kernels/*.cc)
+KERNELS := $(wildcard sleepfc_jax/models/layers/kernels/*.cc)
 # The first source includes the others, so that XLA's large headers are read only once.
 CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wordlist 2,$(words $(KERNELS)),$(KERNELS))) \
 	-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
@@ -18,7 +18,7 @@ test: .venv/.installed-dev node_modules/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(NPM) test --silent
-	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/kernels/*.h)
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/layers/kernels/*.h)
 	$(BIN)/clang-tidy --quiet $(firstword $(KERNELS)) -- $(CLANG_FLAGS)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 

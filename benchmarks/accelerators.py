@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from absent_devices import describe, fetch_plugins, run_offline
 from measuring import argument_parser, note, print_figures
 
-from sleepfc_jax.parallel import usable_cores
+from sleepfc_jax.system.parallel import usable_cores
 
 CASES = {
     "tpu_float32": ("tpu", "sleepfc", "float32"),
@@ -36,9 +36,9 @@ def compiled_figures(lowered: object, kind: str) -> dict[str, float]:
 
 def compile_case(case: str, overrides: dict[str, str]) -> dict[str, float]:
     from sleepfc_jax.config.loading import load_config
-    from sleepfc_jax.training.devices import FoldPerDevice
-    from sleepfc_jax.training.engine import Engine
     from sleepfc_jax.training.step import Learner
+    from sleepfc_jax.training.sweep.devices import FoldPerDevice
+    from sleepfc_jax.training.sweep.engine import Engine
 
     kind, model, precision = CASES[case]
     config = load_config(f"custom:{model}", {"precision": precision} | overrides)

@@ -8,7 +8,7 @@ from measuring import argument_parser, note, print_figures
 from scored_nights import real_nights, simulated_nights
 from starter import changed_recordings, measure, stager_of, unusual_nights
 
-from sleepfc_jax.formats.model_file import locate_model, read_model, write_model
+from sleepfc_jax.formats.stored.model_file import locate_model, read_model, write_model
 
 STEPS = ("spectrum", "clusters", "smoothing")
 

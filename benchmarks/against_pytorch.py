@@ -25,7 +25,7 @@ def useful_flops() -> float:
     from jax.extend.core import subjaxprs
 
     from sleepfc_jax.config import default_config
-    from sleepfc_jax.models import attention, platform
+    from sleepfc_jax.models.layers import attention, platform
     from sleepfc_jax.training.step import Learner
 
     def count(jaxpr: object) -> float:

@@ -55,7 +55,7 @@ def contend(mode: str, who: str, setting: str, night: str, out: str) -> None:
 
 def lengthen(night: Path, path: Path) -> float:
     """Repeats the night's records to about 80 hours, and gives how many times."""
-    from sleepfc_jax.formats.edf_header import read_header
+    from sleepfc_jax.formats.recordings.edf_header import read_header
 
     header, content = read_header(night), night.read_bytes()
     copies = round(_LONG_HOURS * 3600 / (header.records * header.record_s))

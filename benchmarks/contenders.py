@@ -16,9 +16,9 @@ def training_step(config: Any, night: np.ndarray, steps: int) -> tuple[Any, Any,
     """Through the trainer's own engine, so its transfers and dispatch count too."""
     import jax
 
-    from sleepfc_jax.training.devices import FoldPerDevice
-    from sleepfc_jax.training.engine import Engine, Train
     from sleepfc_jax.training.step import Batch, Learner
+    from sleepfc_jax.training.sweep.devices import FoldPerDevice
+    from sleepfc_jax.training.sweep.engine import Engine, Train
 
     learner, size = Learner.of(config), config.train.batch_size
     engine = Engine(learner, FoldPerDevice(tuple(jax.local_devices()[:1])), size)
@@ -31,7 +31,7 @@ def training_step(config: Any, night: np.ndarray, steps: int) -> tuple[Any, Any,
 
 def ours(night: np.ndarray, model: str) -> Tasks:
     from sleepfc_jax.config import default_config
-    from sleepfc_jax.training.engine import Predict
+    from sleepfc_jax.training.sweep.engine import Predict
 
     _, engine, state, train = training_step(default_config(model), night, 1 if model == "sleepfc" else LITE_STEPS)
     return {"train": train, "score": lambda: engine.predict({0: Predict(state.variables, [night])}, threading.Event())}

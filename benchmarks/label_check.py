@@ -7,7 +7,7 @@ import numpy as np
 from measuring import argument_parser, note, print_figures
 
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS
-from sleepfc_jax.formats.recording import from_array
+from sleepfc_jax.formats.recordings.recording import from_array
 from sleepfc_jax.scoring.label_check import check_night
 from sleepfc_jax.simulator.cohort import simulate_night
 from sleepfc_jax.stages import N1, N2, N3, REM, W

@@ -15,11 +15,11 @@ from sklearn.metrics import cohen_kappa_score
 
 import sleepfc_jax
 from sleepfc_jax.evaluator.network import Network
-from sleepfc_jax.formats.model_file import read_model, write_model
-from sleepfc_jax.formats.predictions import read_predictions
-from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
-from sleepfc_jax.training.export import from_checkpoint
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, read_predictions
+from sleepfc_jax.training.exported import JaxBackend
 from sleepfc_jax.training.run import dataset_for
+from sleepfc_jax.training.saving.export import from_checkpoint
 
 _PEOPLE = {"data.simulated.subjects": 110, "data.simulated.hours": 1.5, "cv.folds": 5, "cv.validation_subjects": 8}
 _START = {
@@ -30,7 +30,7 @@ _START = {
     "train.validate_every": 250,  # the last row of the history then has the loss of the last 50 steps
     **{f"adaptation.{step}": 0 for step in ("spectrum", "clusters", "smoothing")},  # it would bring in context
 }
-_BUDGET = {"train.phase0.passes": 2, "train.phase1.passes": 3, "train.phase2.passes": 1, "train.validate_every": 90}
+_BUDGET = {"train.phase0.passes": 3, "train.phase1.passes": 4, "train.phase2.passes": 3, "train.validate_every": 171}
 _LEVELS = 3
 
 
@@ -107,7 +107,7 @@ def context(workdir: Path) -> dict[str, object]:
     truth, stages = [night.truth for night in nights], {"plus_adapted": tested(plus), "lite_adapted": tested(lite)}
     for name, path in models.items():
         note(f"Staging the test people with {name}")
-        network = Network(path, "numpy" if name == "lite" else "jax")
+        network = Network(path) if name == "lite" else Network(path, JaxBackend)
         stages[name] = [network.logits(night).sum(1).argmax(1) for night in nights]
         if name == "phase_0":
             stages["phase_0_adapted"] = [network.probabilities(night).argmax(1) for night in nights]

@@ -14,7 +14,7 @@ from sleepfc_jax.catalog import MODELS
 from sleepfc_jax.config import default_config
 from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.evaluator.readout import Readout
-from sleepfc_jax.formats.model_file import ModelFile, write_model
+from sleepfc_jax.formats.stored.model_file import ModelFile, write_model
 from sleepfc_jax.training.step import Learner
 
 
@@ -36,7 +36,7 @@ def write_untrained(name: str, path: Path) -> Path:
 
 
 def measure(name: str) -> dict[str, float]:
-    config, is_slow = default_config(name), bool(MODELS[name].lighter)
+    config, is_slow = default_config(name), bool(MODELS[name].is_large)
     night = np.random.default_rng(0).normal(0, 30, (16 if is_slow else 400, 3000)).astype(np.float32)
     steps = 1 if is_slow else 10
     learner, _, state, train = training_step(config, night, steps)

@@ -10,8 +10,8 @@ import numpy as np
 from measuring import argument_parser, note, print_figures
 from selenium.webdriver.support.wait import WebDriverWait
 
-from sleepfc_jax.formats.edf_header import SIMULATOR
-from sleepfc_jax.formats.edf_writer import write_signals
+from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
+from sleepfc_jax.formats.recordings.edf_writer import write_signals
 from sleepfc_jax.simulator.cohort import simulate_night
 
 sys.path.append(str(Path(__file__).parents[1]))

@@ -13,7 +13,7 @@ from measuring import argument_parser, note, print_figures, run_python
 
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.data.dataset import load_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.simulator.cohort import write_cohort
 
 DISTINCT = 4

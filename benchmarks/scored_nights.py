@@ -7,7 +7,7 @@ import numpy as np
 from measuring import UCD
 
 from sleepfc_jax import read_hypnogram
-from sleepfc_jax.formats.edf_recording import read_recording
+from sleepfc_jax.formats.recordings.edf import read_recording
 from sleepfc_jax.simulator.cohort import simulate_night
 from sleepfc_jax.stages import EPOCH_S, RATE_HZ, stage_codes
 

@@ -15,12 +15,22 @@ from sleepfc_jax.errors import InputError, TrainingError
 from sleepfc_jax.version import __version__
 
 if TYPE_CHECKING:
-    from sleepfc_jax.api import evaluate, fit, load_config, load_flax, load_run, read_hypnogram, sleep_statistics, train
+    from sleepfc_jax.api import (
+        evaluate,
+        fit,
+        load_config,
+        load_flax,
+        load_model,
+        load_run,
+        read_hypnogram,
+        sleep_statistics,
+        train,
+    )
     from sleepfc_jax.config import default_config
-    from sleepfc_jax.scoring.model import Model, load_model
+    from sleepfc_jax.runs import Run
+    from sleepfc_jax.scoring.model import Model
     from sleepfc_jax.scoring.scored_night import ScoredNight
     from sleepfc_jax.stages import STAGES
-    from sleepfc_jax.training.stored_run import Run
 
 __all__ = [
     "STAGES",
@@ -46,10 +56,9 @@ __all__ = [
 _MODULES = {
     "STAGES": "stages",
     "Model": "scoring.model",
-    "Run": "training.stored_run",
+    "Run": "runs",
     "ScoredNight": "scoring.scored_night",
     "default_config": "config",
-    "load_model": "scoring.model",
 }
 
 

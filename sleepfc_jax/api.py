@@ -8,23 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
+from sleepfc_jax.catalog import BACKENDS, MODELS
 from sleepfc_jax.config import loading
 from sleepfc_jax.config.checks import check_config, check_fields
 from sleepfc_jax.config.fields import flatten, restore
-from sleepfc_jax.console import reporting
 from sleepfc_jax.errors import InputError, TrainingError, require_path
+from sleepfc_jax.formats import FIGURE_FORMATS
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram as read_file
 from sleepfc_jax.formats.hypnograms.reader import read_sequence
-from sleepfc_jax.formats.night_formats import FIGURE_FORMATS
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.scoring.model import Model, load_model, model_files
+from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.runs import Run, gather_results
+from sleepfc_jax.scoring.model import Model, model_files, open_model
 from sleepfc_jax.stages import stage_names
-from sleepfc_jax.training.stored_run import Run
+from sleepfc_jax.system.progress import reporting
 
 if TYPE_CHECKING:
-    from sleepfc_jax.training.starting_model import FlaxModel
+    from sleepfc_jax.training.exported import FlaxModel
 
 PathLike = str | os.PathLike[str]
 
@@ -78,18 +79,17 @@ def train(
     config, folder, numbers = _checked(config), require_path("workdir", workdir), _fold_numbers(folds)
     _check_figures(figures)
 
-    from sleepfc_jax.training.hosts import this_host
-    from sleepfc_jax.training.interrupts import saving_on_interrupt
-    from sleepfc_jax.training.pooling import pool_folds
+    from sleepfc_jax.system.interrupts import saving_on_interrupt
     from sleepfc_jax.training.run import plan_cross_validation
-    from sleepfc_jax.training.runtime import split_cpu
+    from sleepfc_jax.training.sweep.hosts import this_host
+    from sleepfc_jax.training.sweep.runtime import split_cpu
 
     with reporting():
         split_cpu(config)
         plan = plan_cross_validation(config, folder, folds=numbers, host=this_host())
         with saving_on_interrupt() as stop:
             failures = plan.train(stop)
-        pool_folds(plan.run, figures)
+        gather_results(plan.run, figures)
     if failures:
         raise TrainingError("\n".join(map(str, failures)))
     return load_run(folder)
@@ -116,7 +116,7 @@ def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
     """
     config, folder = _checked(config), require_path("workdir", workdir)
 
-    from sleepfc_jax.training.interrupts import saving_on_interrupt
+    from sleepfc_jax.system.interrupts import saving_on_interrupt
     from sleepfc_jax.training.run import plan_fit
 
     with reporting():
@@ -164,6 +164,39 @@ def evaluate(
         return evaluate_model(model._ensemble, config.data, folder, figures)
 
 
+def load_model(path: PathLike = "starter", *more: PathLike, backend: str = "numpy") -> Model:
+    """Loads a trained model, or several models to be averaged.
+
+    Args:
+        path: A `model.npz` file, or the folder of a run, to load the models of all its folds. The default is
+            the starter model, which was trained on simulated nights only.
+        *more: More models or runs.
+        backend: "numpy" or "jax". JAX uses a GPU or TPU if there is one, and the C++ kernels on a CPU. It must compile
+            the model first, so it pays for the full-size SleepFC and not for the starter.
+
+    Example:
+        >>> starter = sleepfc_jax.load_model()
+        >>> average = sleepfc_jax.load_model("runs/cv", "runs/fit/model.npz")
+    """
+    for each in (path, *more):
+        require_path("load_model", each)
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise InputError("backend", f"{backend!r} is not known", f"Choose from {', '.join(BACKENDS)}.")
+    if backend == "jax":
+        from sleepfc_jax.training.exported import JaxBackend
+
+        return open_model([path, *more], JaxBackend)
+    model = open_model([path, *more])
+    if large := [network.name for network in model._ensemble.networks if MODELS[network.name].is_large]:
+        with reporting():
+            log.info(
+                "%s is slow in NumPy. To score or evaluate it much faster, even on a CPU, give --backend jax, "
+                'or backend="jax" in Python.',
+                large[0],
+            )
+    return model
+
+
 def load_run(workdir: PathLike) -> Run:
     """Opens the folder of a cross-validation, finished or not.
 
@@ -195,7 +228,7 @@ def load_flax(path: PathLike = "starter") -> "FlaxModel":
         >>> module, variables = sleepfc_jax.load_flax("runs/fit/model.npz")
         >>> parts = sorted(variables["params"])
     """
-    from sleepfc_jax.training.starting_model import as_flax
+    from sleepfc_jax.training.exported import as_flax
 
     file, *others = model_files(require_path("path", path))
     if others:

@@ -10,7 +10,7 @@ from sleepfc_jax.errors import InputError
 
 
 @dataclass(frozen=True)
-class Entry:
+class ModelSpec:
     module: str
     """The class or function that builds the Flax module from the config's `model` section."""
     forward: str
@@ -23,8 +23,8 @@ class Entry:
     """The config's `model` section, and the fields of the other sections that differ from the defaults."""
     labels: tuple[str, ...] = ("last",)
     """The values of `window.labels` that the model is built for."""
-    lighter: str | None = None
-    """The name of a smaller model to suggest when there is no GPU or TPU."""
+    is_large: bool = False
+    """Whether it needs a GPU or a TPU to train in reasonable time."""
 
 
 _SLEEPFC: dict[str, Any] = {
@@ -58,9 +58,9 @@ _ANY_AMPLIFIER = {
 _STEADY = {"average": 0.99, "random_gain": 1.4, "random_sign": True}
 
 MODELS = {
-    "sleepfc": Entry(
+    "sleepfc": ModelSpec(
         **_SLEEPFC,
-        lighter="sleepfc_lite",
+        is_large=True,
         recipe={
             "model": _FULL_SIZE,
             "window": {"epochs": 10, "labels": "last"},
@@ -74,9 +74,9 @@ MODELS = {
             },
         },
     ),
-    "sleepfc_plus": Entry(
+    "sleepfc_plus": ModelSpec(
         **_SLEEPFC,
-        lighter="sleepfc_lite",
+        is_large=True,
         recipe={
             "model": _FULL_SIZE,
             "window": {"epochs": 10, "labels": "all"},
@@ -94,7 +94,7 @@ MODELS = {
             **_ANY_AMPLIFIER,
         },
     ),
-    "sleepfc_lite": Entry(
+    "sleepfc_lite": ModelSpec(
         **_SLEEPFC,
         recipe={
             "model": {
@@ -126,7 +126,7 @@ MODELS = {
             **_ANY_AMPLIFIER,
         },
     ),
-    "sleepfcn": Entry(
+    "sleepfcn": ModelSpec(
         module="sleepfc_jax.models.sleepfcn:SleepFCN",
         forward="sleepfc_jax.evaluator.sleepfcn:forward",
         loss_weights="sleepfc_jax.training.losses:sleepfcn_weights",
@@ -141,7 +141,7 @@ MODELS = {
             },
         },
     ),
-    "tsanet": Entry(
+    "tsanet": ModelSpec(
         module="sleepfc_jax.models.tsanet:TSANet",
         forward="sleepfc_jax.evaluator.tsanet:forward",
         loss_weights="sleepfc_jax.training.losses:tsanet_weights",
@@ -161,7 +161,7 @@ MODELS = {
             "decoder": "crf",
         },
     ),
-    "mltcn": Entry(
+    "mltcn": ModelSpec(
         module="sleepfc_jax.models.mltcn:MLTCN",
         forward="sleepfc_jax.evaluator.mltcn:forward",
         loss_weights="sleepfc_jax.training.losses:equal_weights",
@@ -190,14 +190,11 @@ MODELS = {
     ),
 }
 
-BACKENDS = {
-    "numpy": "sleepfc_jax.evaluator.numpy_backend:NumpyBackend",
-    "jax": "sleepfc_jax.training.jax_backend:JaxBackend",
-}
-"""The classes that can run an exported network. NumPy is the reference."""
+BACKENDS = ("numpy", "jax")
+"""The libraries that can run an exported network. NumPy is the reference."""
 
 
-def find_model(name: str, source: object = "--config") -> Entry:
+def find_model(name: str, source: object = "--config") -> ModelSpec:
     if name not in MODELS:
         raise InputError(source, f"there is no model {name!r}", f"Choose from {', '.join(MODELS)}.")
     return MODELS[name]

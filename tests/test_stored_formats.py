@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.model_file import FORMER_STARTER, read_model
+from sleepfc_jax.formats.stored.model_file import FORMER_STARTER, read_model
 from sleepfc_jax.review.folder import Folder
 from sleepfc_jax.review.night import Settings
 from sleepfc_jax.training.run import plan_cross_validation

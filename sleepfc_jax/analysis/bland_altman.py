@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from sleepfc_jax.analysis.sleep_statistics import sleep_statistics
-from sleepfc_jax.formats.predictions import Predictions
+from sleepfc_jax.formats.stored.run_folder import Predictions
 from sleepfc_jax.stages import STAGES
 
 COMPARED = (
@@ -20,14 +20,14 @@ FEWEST_SUBJECTS = 3
 _ALPHA = 0.05
 _SDS = 1.96
 
-Floats = NDArray[np.float64]
+Doubles = NDArray[np.float64]
 
 
 class Pairs(NamedTuple):
     """One statistic of each night. It is NaN where it is undefined."""
 
-    scorer: Floats
-    model: Floats
+    scorer: Doubles
+    model: Doubles
     subjects: NDArray[np.str_]
 
 
@@ -62,7 +62,7 @@ def bland_altman(pairs: Pairs) -> dict[str, Any]:
     result["interval_method"], intervals = _intervals(differences, sums)
     result |= {f"{name}_interval": each for name, each in zip(("bias", "lower", "upper"), intervals, strict=True)}
 
-    def by_subject(values: Floats) -> Floats:  # a person's nights are not independent
+    def by_subject(values: Doubles) -> Doubles:  # a person's nights are not independent
         return np.bincount(subject, values) / sums[0]
 
     if trend := _trend(by_subject(scorer), by_subject(differences)):
@@ -71,7 +71,7 @@ def bland_altman(pairs: Pairs) -> dict[str, Any]:
     return result
 
 
-def _bias_and_limits(counts: Floats, totals: Floats, squares: Floats, axis: int = -1) -> Floats:
+def _bias_and_limits(counts: Doubles, totals: Doubles, squares: Doubles, axis: int = -1) -> Doubles:
     """Takes each subject's number of nights, sum of differences and sum of their squares."""
     nights = counts.sum(axis)
     bias = totals.sum(axis) / nights
@@ -79,7 +79,7 @@ def _bias_and_limits(counts: Floats, totals: Floats, squares: Floats, axis: int 
     return np.stack([bias, bias - _SDS * sd, bias + _SDS * sd])
 
 
-def _intervals(differences: Floats, sums: Floats) -> tuple[str, list[list[float]]]:
+def _intervals(differences: Doubles, sums: Doubles) -> tuple[str, list[list[float]]]:
     """The usual formulas need independent, normal differences. Otherwise whole subjects are resampled."""
     nights = len(differences)
     if np.ptp(differences) < 1e-9 or (nights == sums.shape[1] and stats.shapiro(differences).pvalue >= _ALPHA):
@@ -92,7 +92,7 @@ def _intervals(differences: Floats, sums: Floats) -> tuple[str, list[list[float]
     return "bootstrap", np.transpose(resampled.confidence_interval).tolist()
 
 
-def _trend(scorer: Floats, values: Floats) -> dict[str, Any] | None:
+def _trend(scorer: Doubles, values: Doubles) -> dict[str, Any] | None:
     if min(np.ptp(scorer), np.ptp(values)) < 1e-9:
         return None
     line = stats.linregress(scorer, values)

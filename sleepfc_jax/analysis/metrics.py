@@ -1,4 +1,4 @@
-"""Metrics of the agreement between two sets of stages, all computed from their confusion matrix."""
+"""Measures the agreement between two sets of stages, and how well a model's confidence matches its accuracy."""
 
 from typing import Any
 
@@ -11,6 +11,8 @@ HEADLINE = ("accuracy", "macro_f1", "kappa")
 
 Confusion = NDArray[np.int64]
 """The rows are the scorer's stages, and the columns are the model's stages."""
+_BINS = 10
+_REVIEWED_SHARES = np.arange(0, 55, 5) / 100
 
 
 def confusion_matrix(truth: Stages, predicted: Stages) -> Confusion:
@@ -45,3 +47,24 @@ def agreement(confusion: ArrayLike) -> dict[str, Any]:
 
 def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
+
+
+def calibration(confidence: NDArray[np.floating], correct: NDArray[np.bool_]) -> dict[str, Any]:
+    bins = np.minimum(confidence * _BINS, _BINS - 1).astype(int)
+    reliability = [
+        {
+            "epochs": int(within.sum()),
+            "confidence": float(confidence[within].mean()),
+            "accuracy": float(correct[within].mean()),
+        }
+        for within in (bins == number for number in np.unique(bins))
+    ]
+    least_confident_first = correct[np.argsort(confidence, kind="stable")]
+    return {
+        "error": sum(row["epochs"] * abs(row["confidence"] - row["accuracy"]) for row in reliability) / len(correct),
+        "reliability": reliability,
+        "review": [
+            {"share": float(share), "accuracy": float(least_confident_first[int(share * len(correct)) :].mean())}
+            for share in _REVIEWED_SHARES
+        ],
+    }

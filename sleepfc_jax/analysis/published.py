@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sleepfc_jax.analysis.metrics import HEADLINE
 from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import flatten, restore
-from sleepfc_jax.formats.channels import same_lead
+from sleepfc_jax.formats.recordings.channels import same_lead
 
 
 class _Benchmark(NamedTuple):

@@ -1,11 +1,15 @@
-"""Orders a night's epochs by how likely the model is to be wrong, and learns from what the reviewer says."""
+"""Finds the epochs that a scorer should review first, and learns from what the reviewer says."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from sleepfc_jax.stages import STAGES, UNSCORED, Stages
+from sleepfc_jax.stages import EPOCH_S, REM, STAGES, UNSCORED, Stages, W
 
-Floats = NDArray[np.float64]
+_SLEEP_ONSET_EPOCHS = 15 * 60 // EPOCH_S
+_STRETCH_EPOCHS = 6
+_CONFIDENCE_THRESHOLD = 0.8
+Doubles = NDArray[np.float64]
 
 _NEAR_EPOCHS = 1.5
 _ALIKE = 0.3
@@ -13,6 +17,29 @@ _ALIKE = 0.3
 _MODEL = 1.0
 """The weight of the model's own opinion."""
 _BLOCK = 256
+
+
+def least_certain(confidence: NDArray[np.float32], most: int = 8) -> list[slice]:
+    """Returns up to `most` three-minute stretches with a low mean confidence, starting with the lowest.
+
+    The stretches do not overlap. In `confidence`, NaN marks an epoch that has no stage.
+    """
+    length = min(_STRETCH_EPOCHS, len(confidence))
+    means = sliding_window_view(np.nan_to_num(confidence, nan=1), length).mean(1)
+    found: list[slice] = []
+    while len(found) < most and means.min() < _CONFIDENCE_THRESHOLD:
+        start = int(means.argmin())
+        found.append(slice(start, start + length))
+        means[max(0, start - length + 1) : start + length] = 1
+    return found
+
+
+def sleep_onset_rem(stages: Stages, in_bed: slice) -> slice | None:
+    """Returns the epochs from the first to the last REM within 15 minutes of sleep onset, if there are any."""
+    epochs = np.arange(len(stages))[in_bed]
+    asleep = epochs[stages[epochs] > W]
+    early = asleep[(stages[asleep] == REM) & (asleep <= asleep[:1] + _SLEEP_ONSET_EPOCHS)]
+    return slice(int(early[0]), int(early[-1]) + 1) if early.size else None
 
 
 class ReviewQueue:
@@ -24,7 +51,7 @@ class ReviewQueue:
         spectra: (epochs, bands): log powers, which say how alike two epochs are.
     """
 
-    def __init__(self, stages: Stages, probabilities: NDArray[np.floating], spectra: Floats) -> None:
+    def __init__(self, stages: Stages, probabilities: NDArray[np.floating], spectra: Doubles) -> None:
         self._stages, self._staged = stages, stages != UNSCORED
         self._probabilities = np.nan_to_num(probabilities).astype(float)
         usual = spectra[self._staged] if self._staged.any() else spectra
@@ -49,10 +76,10 @@ class ReviewQueue:
         order = np.argsort(belief, kind="stable")
         return order[~checked[order]]
 
-    def _influence(self, epochs: NDArray[np.int64]) -> Floats:
+    def _influence(self, epochs: NDArray[np.int64]) -> Doubles:
         """Returns (all epochs, these epochs): how much each of these says about each epoch of the night."""
         lengths = np.sum(self._features**2, axis=1)
         distances = lengths[:, None] + lengths[epochs] - 2 * self._features @ self._features[epochs].T
         apart = abs(np.arange(len(lengths))[:, None] - epochs)
-        influence: Floats = np.exp(-apart / _NEAR_EPOCHS) + _ALIKE * np.exp(-distances / 2)
+        influence: Doubles = np.exp(-apart / _NEAR_EPOCHS) + _ALIKE * np.exp(-distances / 2)
         return influence

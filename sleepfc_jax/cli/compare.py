@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if len({path.resolve() for path in args.runs}) < max(2, len(args.runs)):
         raise InputError("sleepfc compare", "it needs two or more different runs", "Name each run's folder once.")
-    from sleepfc_jax.cli.tables import publish_comparison
+    from sleepfc_jax.cli.printing import publish_comparison
 
     by_name = {path.resolve().name: path for path in args.runs}
     runs = by_name if len(by_name) == len(args.runs) else {str(path): path for path in args.runs}

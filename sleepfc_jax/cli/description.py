@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.edf import duration_s, read_signal
-from sleepfc_jax.formats.edf_header import Header, Signal, read_header
 from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.mne_files import needs_mne, open_raw
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.prepared_night import is_prepared, read_prepared_signal
-from sleepfc_jax.formats.recording_files import is_recording, open_for_times, open_recording
-from sleepfc_jax.formats.samples import BLOCK
-from sleepfc_jax.formats.units import microvolts_per
+from sleepfc_jax.formats.recordings.edf import duration_s, read_signal
+from sleepfc_jax.formats.recordings.edf_header import Header, Signal, read_header
+from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw
+from sleepfc_jax.formats.recordings.opening import is_recording, open_for_times, open_recording
+from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_signal
+from sleepfc_jax.formats.recordings.recording import BLOCK, microvolts_per
+from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.stages import STAGES, UNSCORED, Stages, count_stages, stage_names
 
 log = logging.getLogger(__name__)

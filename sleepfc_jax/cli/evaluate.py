@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax import api
-    from sleepfc_jax.cli.tables import print_metrics
-    from sleepfc_jax.formats.run_folder import RunFolder
+    from sleepfc_jax.cli.printing import print_metrics
+    from sleepfc_jax.formats.stored.run_folder import RunFolder
 
     config = api.load_config(args.config, args.overrides)
     print_metrics(api.evaluate(args.model, config, args.out, figures=args.figures, backend=args.backend))

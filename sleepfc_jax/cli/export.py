@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.formats.model_file import read_model, write_model
-    from sleepfc_jax.training.export import from_checkpoint
+    from sleepfc_jax.formats.stored.model_file import read_model, write_model
+    from sleepfc_jax.training.saving.export import from_checkpoint
 
     if args.out.exists():
         try:

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax import api
     from sleepfc_jax.config.loading import run_name
-    from sleepfc_jax.formats.run_folder import RunFolder
+    from sleepfc_jax.formats.stored.run_folder import RunFolder
 
     config = api.load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", f"{run_name(args.config)}-fit")

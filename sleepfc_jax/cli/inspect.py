@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     options = HypnogramOptions.of(args)
     if args.file:
         from sleepfc_jax.cli.description import describe_file
-        from sleepfc_jax.formats.model_file import locate_model
+        from sleepfc_jax.formats.stored.model_file import locate_model
 
         description = describe_file(locate_model(args.file), options, args.recording)
     else:
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
 def _describe_dataset(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     from sleepfc_jax.config.loading import load_config
     from sleepfc_jax.data.dataset import load_dataset
-    from sleepfc_jax.data.preprocessing import Preprocessing
+    from sleepfc_jax.preprocessing.pipeline import Preprocessing
     from sleepfc_jax.scoring.label_check import check_dataset
 
     flags = {f"data.{name}": value for name, value in options.items() if value is not None}
@@ -59,9 +59,9 @@ def _describe_dataset(args: argparse.Namespace, options: dict[str, Any]) -> dict
 
 
 def _print(description: dict[str, Any], indent: str = "") -> None:
-    from sleepfc_jax.cli.tables import print_table
-    from sleepfc_jax.console import printable
+    from sleepfc_jax.cli.printing import print_table
     from sleepfc_jax.errors import listing
+    from sleepfc_jax.system.progress import printable
 
     for name, value in description.items():
         if isinstance(value, dict):

@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if overrides and not getattr(args, "config", None):
         parser.error(f"--config.{next(iter(overrides))} needs --config")
 
-    from sleepfc_jax.console import reporting
+    from sleepfc_jax.system.progress import reporting
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's characters

@@ -23,13 +23,13 @@ def run(args: argparse.Namespace) -> int:
     import threading
     import webbrowser
 
+    from sleepfc_jax.api import load_model
     from sleepfc_jax.data.batch import nights_to_score
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-    from sleepfc_jax.formats.units import check_unit
+    from sleepfc_jax.formats.recordings.recording import check_unit
     from sleepfc_jax.review.folder import Folder
     from sleepfc_jax.review.night import Settings
     from sleepfc_jax.review.server import start_server
-    from sleepfc_jax.scoring.model import load_model
 
     check_unit(args.unit)
     recordings = list(nights_to_score(args.recordings))

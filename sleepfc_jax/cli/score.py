@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from sleepfc_jax.cli.options import add_backend, add_hypnogram_options, add_recordings, check_one_recording
 from sleepfc_jax.errors import InputError, require_file
-from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
-from sleepfc_jax.signals import handling
+from sleepfc_jax.formats import FORMATS, parse_formats
+from sleepfc_jax.system.interrupts import handling
 
 if TYPE_CHECKING:
     from sleepfc_jax.data.manifest import Entry
@@ -60,14 +60,15 @@ def run(args: argparse.Namespace) -> int:
         require_file(recordings[0])
     _check_flags(args)
 
-    from sleepfc_jax.console import printable
+    from sleepfc_jax.api import load_model
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-    from sleepfc_jax.formats.night_outputs import OutputFolder
-    from sleepfc_jax.progress import track
+    from sleepfc_jax.formats.stored.night_files import OutputFolder
     from sleepfc_jax.report.summary import update_summary
     from sleepfc_jax.report.wording import night_text
     from sleepfc_jax.scoring.many_nights import Job, score_nights
+    from sleepfc_jax.system.progress import printable, track
 
+    model = load_model(*args.model, backend=args.backend)
     listed = [entry.hypnogram for entry in entries.values()]
     out = OutputFolder(
         args.out, formats, filter(None, [*recordings, *args.recordings, *args.model, args.hypnogram, *listed])
@@ -76,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     options |= vars(HypnogramOptions.of(args))
     names = dict(zip(recordings, out.names(recordings), strict=True))
     jobs = [Job(path, options | _own_options(entries[path]), out.files(name)) for path, name in names.items()]
-    outcomes = score_nights(jobs, args.model, args.backend, args.jobs)
+    outcomes = score_nights(jobs, model, None if args.backend == "jax" else args.model, args.jobs)
 
     rows: dict[Path, dict[str, Any]] = {}
     warnings = {}
@@ -121,7 +122,7 @@ def _log_warnings(by_night: Mapping[Path, Sequence[str]]) -> None:
 
 def _check_flags(args: argparse.Namespace) -> None:
     """Checks the flags before scoring starts, so that the same error is not repeated for every file."""
-    from sleepfc_jax.formats.units import check_unit
+    from sleepfc_jax.formats.recordings.recording import check_unit
     from sleepfc_jax.scoring.lights import parse_moment
 
     if args.jobs is not None and args.jobs < 1:

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-    from sleepfc_jax.progress import track
-    from sleepfc_jax.report.cohort_files import check_folder, cohort_warnings, write_cohort_files
+    from sleepfc_jax.report.cohort_report import check_folder, cohort_warnings, write_cohort_files
+    from sleepfc_jax.system.progress import track
     from sleepfc_jax.tables.finding import find_nights
     from sleepfc_jax.tables.reading import read_night
 

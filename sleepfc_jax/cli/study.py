@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from sleepfc_jax.cli.hosts import add_hosts, joining_hosts
-from sleepfc_jax.cli.options import add_config, add_workdir
+from sleepfc_jax.cli.options import add_config, add_hosts, add_workdir, joining_hosts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.cli.tables import print_table, publish_comparison
+    from sleepfc_jax.cli.printing import print_table, publish_comparison
     from sleepfc_jax.config.loading import run_name
     from sleepfc_jax.studies.definition import load_study
 
@@ -36,9 +35,9 @@ def run(args: argparse.Namespace) -> int:
         return 0
 
     from sleepfc_jax.studies.running import plan_study, run_study
-    from sleepfc_jax.training.hosts import this_host
-    from sleepfc_jax.training.interrupts import saving_on_interrupt
-    from sleepfc_jax.training.runtime import split_cpu
+    from sleepfc_jax.system.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.sweep.hosts import this_host
+    from sleepfc_jax.training.sweep.runtime import split_cpu
 
     split_cpu(study.runs[0].config)
     with joining_hosts(args):

@@ -3,8 +3,15 @@
 import argparse
 from pathlib import Path
 
-from sleepfc_jax.cli.hosts import add_hosts, joining_hosts
-from sleepfc_jax.cli.options import add_config, add_figures, add_init, add_workdir, training_overrides
+from sleepfc_jax.cli.options import (
+    add_config,
+    add_figures,
+    add_hosts,
+    add_init,
+    add_workdir,
+    joining_hosts,
+    training_overrides,
+)
 from sleepfc_jax.errors import TrainingError
 
 
@@ -18,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax import api
-    from sleepfc_jax.cli.tables import print_metrics
+    from sleepfc_jax.cli.printing import print_metrics
     from sleepfc_jax.config.loading import run_name
-    from sleepfc_jax.formats.run_folder import RunFolder
+    from sleepfc_jax.formats.stored.run_folder import RunFolder
 
     config = api.load_config(args.config, training_overrides(args))
     workdir = args.workdir or Path("runs", run_name(args.config))
@@ -33,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         result = api.load_run(workdir)
         if result.unfinished_folds or not folder.metrics.is_file():
             left = ",".join(map(str, result.unfinished_folds))
-            print(f"{workdir} is incomplete. Results are pooled when these folds have finished too: {left}")
+            print(f"{workdir} is incomplete. It gets its results when these folds have finished too: {left}")
         else:
             print_metrics(result.metrics)
             print(f"Report: {folder.report}")

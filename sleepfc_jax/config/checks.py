@@ -10,12 +10,11 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.config.defaults import dataset_fields, default_config
-from sleepfc_jax.config.fields import flatten
-from sleepfc_jax.config.phases import phases
+from sleepfc_jax.config.fields import flatten, phases
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets, unpooled
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.units import check_unit
+from sleepfc_jax.formats.recordings.recording import check_unit
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "precision": ("float32", "bfloat16"),

@@ -1,5 +1,6 @@
-"""Converts configs to and from plain dictionaries, so that they can be stored and compared."""
+"""Gives a config in other forms: as a flat dictionary to store and compare, and as each phase of training sees it."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,3 +33,18 @@ def restore(stored: Mapping[str, Any]) -> ConfigDict:
 def _tuples(value: Any) -> Any:
     """Converts lists to tuples, because JSON stores a config's tuples as lists."""
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def phases(config: ConfigDict) -> range:
+    """Phase 0 trains on shorter windows, which cost less. A model that is fine-tuned is past that point."""
+    grows = 0 < config.train.phase0.epochs < config.window.epochs and not config.train.init
+    return range(0 if grows else 1, config.train.phases + 1)
+
+
+def in_phase(config: ConfigDict, phase: int) -> ConfigDict:
+    """Returns the config with the phase's own window and batch size."""
+    if phase:
+        return config
+    config = copy.deepcopy(config)
+    config.window.epochs, config.train.batch_size = config.train.phase0.epochs, config.train.phase0.batch_size
+    return config

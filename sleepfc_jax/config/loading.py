@@ -15,7 +15,7 @@ from sleepfc_jax.config.checks import check_config, check_fields
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.config.pool import add_dataset, datasets_named, pooled_datasets
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.model_file import locate_model, read_model
+from sleepfc_jax.formats.stored.model_file import locate_model, read_model
 
 T = TypeVar("T")
 

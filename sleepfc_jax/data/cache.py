@@ -11,14 +11,15 @@ import numpy as np
 import platformdirs
 from ml_collections import ConfigDict
 
-from sleepfc_jax.data.night import SAMPLE, Night, kept_epochs
-from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
-from sleepfc_jax.data.quality import flag_epochs
+from sleepfc_jax.data.labelled_night import SAMPLE, LabelledNight, kept_epochs
 from sleepfc_jax.data.sources import Source, read_labels
 from sleepfc_jax.errors import InputError, explaining_memory
-from sleepfc_jax.formats.atomic import atomic_path, write_json
+from sleepfc_jax.formats.files.atomic import atomic_path, write_json
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.recording_files import open_recording
+from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
+from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording
+from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
+from sleepfc_jax.preprocessing.quality import flag_epochs
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
@@ -41,7 +42,7 @@ class Cache:
     drop_last: int = 0
     reviewed_only: bool = False
 
-    def night(self, source: Source) -> Night:
+    def night(self, source: Source) -> LabelledNight:
         """Returns the trimmed night, and prepares it first if it is not in the cache."""
         signal_file = self.folder / f"{self._key(source)}.f32"
         with explaining_memory(source.recording):
@@ -49,7 +50,7 @@ class Cache:
         stages = stage_codes(entry["stages"].split())
         kept = self._kept(source, stages)
         checked = stage_codes(entry["checked"].split())[kept] if entry.get("checked") else None
-        return Night(
+        return LabelledNight(
             source.name,
             source.subject,
             entry["channel"],
@@ -117,3 +118,22 @@ def _read_entry(signal_file: Path) -> dict[str, Any] | None:
         if signal_file.stat().st_size == len(entry["stages"].split()) * EPOCH_SAMPLES * SAMPLE.itemsize:
             return entry
     return None
+
+
+def with_extra_leads(night: LabelledNight, source: Source, cache: Cache, wanted: str) -> LabelledNight:
+    """`wanted` is the field `data.extra_channels`: "all", or names with commas between them."""
+    if wanted.strip().lower() == "all":
+        names = eeg_labels(channel_labels(source.recording))
+    else:
+        names = list(filter(None, map(str.strip, wanted.split(","))))
+    # One signal can be named in several ways, and must be used only once.
+    leads = {night.digest: night}
+    for name in names:
+        if night.channel and not same_lead(name, night.channel):
+            try:
+                lead = cache.night(source._replace(channel=name))
+            except InputError as error:
+                file, cause, _ = error.args
+                raise InputError(file, cause, f"List the leads in data.extra_channels, without {name!r}.") from error
+            leads.setdefault(lead.digest, lead)
+    return dataclasses.replace(night, extra_leads=tuple(leads.values())[1:])

@@ -13,21 +13,20 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data import isruc
-from sleepfc_jax.data.cache import Cache, cache_folder
-from sleepfc_jax.data.extra_leads import with_extra_leads
+from sleepfc_jax.data.cache import Cache, cache_folder, with_extra_leads
 from sleepfc_jax.data.files import natural_order
 from sleepfc_jax.data.flaws import find_flaws
+from sleepfc_jax.data.labelled_night import LabelledNight, by_dataset
 from sleepfc_jax.data.layouts import LAYOUTS
-from sleepfc_jax.data.night import Night, by_dataset
-from sleepfc_jax.data.pool import Member, find_member, find_pool
-from sleepfc_jax.data.preprocessing import Preprocessing
+from sleepfc_jax.data.members import Member, find_member, find_pool
 from sleepfc_jax.data.reviews import without_model_labels_as_truth
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.parallel import in_parallel
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.simulator.cohort import cached_cohort
 from sleepfc_jax.stages import STAGES, UNSCORED, count_stages
+from sleepfc_jax.system.parallel import in_parallel
 
 SIZE = "{subjects} subjects, {recordings} recordings, {epochs:,} epochs"
 """A template for the result of `Dataset.describe`."""
@@ -38,7 +37,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Dataset:
     location: str
-    nights: Sequence[Night]
+    nights: Sequence[LabelledNight]
     warnings: Sequence[str] = ()
     """Problems that make results on these nights less reliable."""
     absent: Sequence[str] = ()
@@ -106,12 +105,12 @@ class Dataset:
             cause = "all its epochs are model-labelled, so there is nothing to measure agreement against"
             raise InputError(self.location, cause, "Review some epochs with `sleepfc review`.")
 
-    def of(self, subjects: Iterable[str]) -> list[Night]:
+    def of(self, subjects: Iterable[str]) -> list[LabelledNight]:
         wanted = set(subjects)
         return [night for night in self.nights if night.subject in wanted]
 
 
-def stage_counts(nights: Iterable[Night]) -> NDArray[np.int64]:
+def stage_counts(nights: Iterable[LabelledNight]) -> NDArray[np.int64]:
     return np.sum([count_stages(night.stages) for night in nights], axis=0)
 
 
@@ -148,13 +147,13 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
 
 
-def _prepare(member: Member, cache_dir: Path, preprocessing: Preprocessing) -> list[Night]:
+def _prepare(member: Member, cache_dir: Path, preprocessing: Preprocessing) -> list[LabelledNight]:
     settings = member.settings
     options = replace(HypnogramOptions.of(settings), codes=settings.codes or LAYOUTS[settings.layout].codes)
     reading = {name: settings[name] for name in ("channel", "unit", "wake_margin", "drop_last", "reviewed_only")}
     cache = Cache(cache_dir / "nights", preprocessing, options, **reading)
 
-    def prepare(source: Source) -> Night:
+    def prepare(source: Source) -> LabelledNight:
         night = replace(cache.night(source), dataset=member.name)
         return with_extra_leads(night, source, cache, settings.extra_channels)
 
@@ -166,7 +165,7 @@ def _extra_text(dataset: Dataset) -> str:
     return f"; for training also {listing(dataset.extra_leads)}" if dataset.extra_leads else ""
 
 
-def _night_record(night: Night) -> dict[str, Any]:
+def _night_record(night: LabelledNight) -> dict[str, Any]:
     record = {name: getattr(night, name) for name in ("name", "subject", "simulated")} | _lead_record(night)
     if night.dataset:
         record["dataset"] = night.dataset
@@ -177,11 +176,11 @@ def _night_record(night: Night) -> dict[str, Any]:
     return record
 
 
-def _lead_record(lead: Night) -> dict[str, Any]:
+def _lead_record(lead: LabelledNight) -> dict[str, Any]:
     return {"channel": lead.channel, "digest": lead.digest, "amplitude_uv": lead.amplitude_uv}
 
 
-def _labels(night: Night) -> bytes:
+def _labels(night: LabelledNight) -> bytes:
     return night.stages.tobytes() + (b"" if night.checked is None else night.checked.tobytes())
 
 

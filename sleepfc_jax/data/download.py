@@ -26,7 +26,7 @@ from urllib3.util import Retry
 from sleepfc_jax.data.layouts import PART_SUFFIX
 from sleepfc_jax.data.open_datasets import OPEN_DATASETS, OpenDataset
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.progress import Status, duration_text, show, track
+from sleepfc_jax.system.progress import Status, duration_text, show, track
 
 _AT_ONCE = 4
 _PAUSE_S = 1.0

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.mne_files import companions
-from sleepfc_jax.formats.recording_files import is_in_bundle, is_recording, may_be_another_recording
+from sleepfc_jax.formats.recordings.mne_files import companions
+from sleepfc_jax.formats.recordings.opening import is_in_bundle, is_recording, may_be_another_recording
 
 log = logging.getLogger(__name__)
 

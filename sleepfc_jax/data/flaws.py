@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepfc_jax.data.amplitude import mixed_warning
-from sleepfc_jax.data.night import Night, amplitudes, by_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
+from sleepfc_jax.data.labelled_night import LabelledNight, amplitudes, by_dataset
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import listing
-from sleepfc_jax.formats.channels import same_lead
+from sleepfc_jax.formats.recordings.channels import same_lead
+from sleepfc_jax.preprocessing.amplitude import mixed_warning
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import UNSCORED
 
 
-def find_flaws(sources: Sequence[Source], nights: Sequence[Night], preprocessing: Preprocessing) -> list[str]:
+def find_flaws(sources: Sequence[Source], nights: Sequence[LabelledNight], preprocessing: Preprocessing) -> list[str]:
     """Returns one warning for each problem, with the most serious first."""
     unscaled = by_dataset(nights).values() if preprocessing.scaling == "none" else ()
     return [
@@ -29,8 +29,8 @@ def find_flaws(sources: Sequence[Source], nights: Sequence[Night], preprocessing
     ]
 
 
-def _copied_signals(nights: Sequence[Night]) -> list[str]:
-    first_with: dict[str, Night] = {}
+def _copied_signals(nights: Sequence[LabelledNight]) -> list[str]:
+    first_with: dict[str, LabelledNight] = {}
     copies = {
         night.name: first.name
         for night in nights
@@ -43,7 +43,7 @@ def _copied_signals(nights: Sequence[Night]) -> list[str]:
     return [f"different subjects have the same signal ({pairs}), so the test results may be too high"]
 
 
-def _model_labels(nights: Sequence[Night]) -> list[str]:
+def _model_labels(nights: Sequence[LabelledNight]) -> list[str]:
     if not (names := [night.name for night in nights if night.model_labelled and night.checked is None]):
         return []
     return [
@@ -52,7 +52,7 @@ def _model_labels(nights: Sequence[Night]) -> list[str]:
     ]
 
 
-def _partly_reviewed(nights: Sequence[Night]) -> list[str]:
+def _partly_reviewed(nights: Sequence[LabelledNight]) -> list[str]:
     reviewed = [night for night in nights if night.checked is not None]
     checked = sum(int(np.sum(night.truth != UNSCORED)) for night in reviewed)
     if not any(np.any(night.truth != night.stages) for night in reviewed):
@@ -75,7 +75,7 @@ def _shared_hypnograms(sources: Sequence[Source]) -> list[str]:
     ]
 
 
-def _mixed_leads(nights: Sequence[Night], dataset: str) -> list[str]:
+def _mixed_leads(nights: Sequence[LabelledNight], dataset: str) -> list[str]:
     leads = sorted({night.channel for night in nights} - {""})
     if all(same_lead(lead, leads[0]) for lead in leads):
         return []
@@ -83,7 +83,7 @@ def _mixed_leads(nights: Sequence[Night], dataset: str) -> list[str]:
     return [f"the nights use different leads ({listing(leads)}); set {field} to use one lead for all"]
 
 
-def _reading_warnings(nights: Sequence[Night]) -> list[str]:
+def _reading_warnings(nights: Sequence[LabelledNight]) -> list[str]:
     names = defaultdict(list)
     for night in nights:
         for warning in night.warnings:

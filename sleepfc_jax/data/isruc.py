@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.data.sources import Source, no_hypnogram
 from sleepfc_jax.errors import InputError, listing
 
@@ -81,7 +81,7 @@ def unusable(files: list[Path]) -> str | None:
     return None
 
 
-def differences(nights: Sequence[Night], dropped: int | None) -> list[str]:
+def differences(nights: Sequence[LabelledNight], dropped: int | None) -> list[str]:
     """Warns if the nights are not the benchmark. `dropped` is the number of epochs cut from each, if that is known."""
     subjects, fetch = {night.subject for night in nights}, "; `sleepfc download isruc` fetches that"
     size = f"{len(nights)} nights of {len(subjects)} people"

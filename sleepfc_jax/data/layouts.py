@@ -25,7 +25,7 @@ class NoRecordingsError(InputError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class FolderLayout:
     find: Callable[[list[Path]], list[Source]] | None
     """Picks the nights from a list of files. A lab's own folder needs more than that, and has `custom_sources`."""
     how_to_get: str
@@ -81,33 +81,33 @@ _SLEEP_EDF = (
     "(SC4001E0-PSG.edf, SC4001EC-Hypnogram.edf, ...) in one folder"
 )
 LAYOUTS = {
-    "custom": Layout(
+    "custom": FolderLayout(
         None,
         "Put NAME.edf files in a folder, each with its hypnogram NAME.txt (or .csv, .xml, ...) beside it, "
         "or list them in a CSV with the columns recording,hypnogram,subject",
     ),
     **{
-        name: Layout(partial(_sleep_edf, subjects=count), _SLEEP_EDF.format(name))
+        name: FolderLayout(partial(_sleep_edf, subjects=count), _SLEEP_EDF.format(name))
         for name, count in SLEEP_EDF_SUBJECTS.items()
     },
-    "isruc": Layout(
+    "isruc": FolderLayout(
         isruc.find_nights,
         "Run `sleepfc download isruc {folder}`, or unpack subgroup III from https://sleeptight.isr.uc.pt as "
         "1/1.rec, 1/1_1.txt, 2/2.rec, ...",
         unusable=isruc.unusable,
     ),
-    "shhs": Layout(
+    "shhs": FolderLayout(
         _shhs,
         "Request SHHS at https://sleepdata.org/datasets/shhs, and put shhs1-ID.edf and shhs1-ID-profusion.xml "
         "(or -nsrr.xml) anywhere under one folder",
     ),
-    "hmc": Layout(
+    "hmc": FolderLayout(
         # The text file comes first, because its onsets count from the recording's start whatever the clocks say.
         partial(_one_night_each, recording=r"SN\d{3}\.edf", endings=("_sleepscoring.txt", "_sleepscoring.edf")),
         "Run `sleepfc download hmc {folder}`, or put the recordings of https://physionet.org/content/hmc-sleep-staging "
         "(SN001.edf, SN001_sleepscoring.txt, ...) in one folder",
     ),
-    "ucddb": Layout(
+    "ucddb": FolderLayout(
         partial(_one_night_each, recording=r"ucddb\d{3}\.(rec|edf)", endings=("_stage.txt",)),
         "Run `sleepfc download ucddb {folder}`, or put the files of https://physionet.org/content/ucddb "
         "(ucddb002.rec, ucddb002_stage.txt, ...) in one folder",

@@ -8,11 +8,10 @@ from pathlib import Path
 
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.files.tables import encoding_is_guessed, normalise, read_bytes, read_records, read_tables
 from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.night_outputs import recording_stem
-from sleepfc_jax.formats.recording_files import is_recording
-from sleepfc_jax.formats.table import normalise, read_bytes, read_records, read_tables
-from sleepfc_jax.formats.text import encoding_is_guessed
+from sleepfc_jax.formats.recordings.opening import is_recording
+from sleepfc_jax.formats.stored.night_files import recording_stem
 
 _SAVE_AS_UTF_8 = "Save the manifest as UTF-8 (in Excel, CSV UTF-8), or as .xlsx"
 _FILE_COLUMNS = ("recording", "hypnogram")

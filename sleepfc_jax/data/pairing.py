@@ -8,11 +8,11 @@ from pathlib import Path
 from sleepfc_jax.data.files import files_under, parts_of, recordings_in
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.bids import BidsName, inherited
+from sleepfc_jax.formats.files.bids import BidsName, inherited
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.night_outputs import recording_stem
-from sleepfc_jax.formats.recording_files import may_be_another_recording
+from sleepfc_jax.formats.recordings.opening import may_be_another_recording
+from sleepfc_jax.formats.stored.night_files import recording_stem
 
 _NEVER_HYPNOGRAMS = {".html", ".pdf", ".png", ".jpg", ".md5", ".bak", ".log", ".doc", ".docx", ".zip"}
 _USUAL_ENDING = re.compile(r"(?<=.)[-_ ]hypno(gram)?$", re.IGNORECASE)

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from sleepfc_jax.data.files import files_under
-from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.night_outputs import is_model_output, recording_stem
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.reviewed_file import ENDING, Review, read_review, reviews_among
+from sleepfc_jax.formats.stored.night_files import is_model_output, recording_stem
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, read_review, reviews_among
 from sleepfc_jax.stages import UNSCORED
 
 
@@ -40,7 +40,7 @@ def with_reviews(sources: Sequence[Source], folder: Path, *, reviewed_only: bool
     return nights, warnings
 
 
-def without_model_labels_as_truth(nights: Sequence[Night]) -> list[Night]:
+def without_model_labels_as_truth(nights: Sequence[LabelledNight]) -> list[LabelledNight]:
     """Among reviewed nights, one that only a model has scored is a night of which nothing has been checked."""
     if all(night.checked is None for night in nights):
         return list(nights)

@@ -13,9 +13,9 @@ from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.hypnograms.sidecars import sidecars
-from sleepfc_jax.formats.mne_files import companions
-from sleepfc_jax.formats.night_outputs import is_model_output, recording_stem
-from sleepfc_jax.formats.recording import Recording
+from sleepfc_jax.formats.recordings.mne_files import companions
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.stored.night_files import is_model_output, recording_stem
 from sleepfc_jax.stages import Stages
 
 

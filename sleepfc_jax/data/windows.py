@@ -8,11 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.night import Night
-from sleepfc_jax.data.views import Epochs, ending_at
+from sleepfc_jax.data.labelled_night import Epochs, LabelledNight, ending_at
+from sleepfc_jax.formats.recordings.recording import Floats
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages
 
-Floats = NDArray[np.float32]
 Place = tuple[Epochs, int]
 """The position of a window: its night and its `stop`."""
 
@@ -97,7 +96,7 @@ def _gather_votes(outputs: Floats) -> Floats:
 class TrainingWindows:
     """Shuffled passes over every labelled window of every lead. A batch depends only on the seed and its step."""
 
-    def __init__(self, nights: Sequence[Night], window: Window, batch_size: int, seed: Sequence[int]) -> None:
+    def __init__(self, nights: Sequence[LabelledNight], window: Window, batch_size: int, seed: Sequence[int]) -> None:
         nights = [lead for night in nights for lead in night.leads]
         self._nights, self._window, self._batch_size, self._seed = nights, window, batch_size, seed
         stops = [self._stops(night.stages) for night in nights]

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.spectra import BANDS, Powers, band_powers
-from sleepfc_jax.data.views import Epochs, Excerpt, Filtered
+from sleepfc_jax.data.labelled_night import Epochs, Excerpt, Filtered
 from sleepfc_jax.evaluator.decoding import Table, smooth
 from sleepfc_jax.evaluator.layers import Array, softmax
-from sleepfc_jax.parallel import in_parallel
+from sleepfc_jax.preprocessing.spectra import BANDS, Powers, band_powers
 from sleepfc_jax.stages import N2, N3, STAGES
+from sleepfc_jax.system.parallel import in_parallel
 
 _SURVEY_EPOCHS, _EXCERPT_EPOCHS = 320, 20
 _BLOCK_EPOCHS = 32

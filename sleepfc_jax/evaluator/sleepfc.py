@@ -10,7 +10,7 @@ import numpy as np
 
 from sleepfc_jax.evaluator import layers as nn
 from sleepfc_jax.evaluator.layers import Array, Scope
-from sleepfc_jax.layer_sizes import equal_parts
+from sleepfc_jax.layer_sizes import TSANET_BRANCHES, UTIME_POOLS, XSLEEPNET_WIDTHS, equal_parts
 
 _STEM_STRIDE = _STEM_POOL = 5
 
@@ -21,9 +21,7 @@ def forward(model: Scope, window: Array, sizes: Mapping[str, Any], labelled: int
     if ablation["backbone"] == "sleepfc":
         levels = _pyramid(model / "pyramid", _stem(model / "stem", x) if sizes["stem_filters"] else x, sizes)
     else:
-        from sleepfc_jax.evaluator.backbones import other_pyramid  # it imports SciPy, which takes long
-
-        levels = other_pyramid(model, x, ablation["backbone"])
+        levels = _other_pyramid(model, x, ablation["backbone"])
     if ablation["context"]:
         levels = _cross_scale(model / "cross_scale", levels, sizes["pools"][-2:], sizes["order"])
     levels = levels[-ablation["kept_levels"] :]
@@ -139,3 +137,35 @@ def _classifier(classifier: Scope, encoded: Array, labelled: int) -> Array:
     states = equal_parts(np.tanh(nn.dense(classifier / "states", encoded)), labelled)
     weights = nn.softmax(nn.dense(classifier / "score", states), axis=2)
     return nn.dense(classifier / "logits", (weights * states).sum(2))
+
+
+def _other_pyramid(model: Scope, signal: Array, backbone: str) -> list[Array]:
+    """The other backbones of the paper's Table II."""
+    taps = {"utime": _utime, "xsleepnet": _xsleepnet, "attnsleep": _attnsleep}[backbone](model / "taps", signal)
+    return [nn.dense(model / f"lateral_{i}", x) for i, x in enumerate(taps[-3:])]
+
+
+def _utime(scope: Scope, x: Array) -> list[Array]:
+    taps = []
+    for i, pool in enumerate(UTIME_POOLS):
+        x = nn.groups(x, pool).max(2)
+        for j in range(2):
+            x = nn.relu(nn.batch_norm(scope / f"norm_{i}_{j}", nn.conv(scope / f"conv_{i}_{j}", x, dilation=2)))
+        taps.append(x)
+    return taps
+
+
+def _xsleepnet(scope: Scope, x: Array) -> list[Array]:
+    taps = []
+    for i in range(len(XSLEEPNET_WIDTHS)):
+        x = nn.batch_norm(scope / f"norm_{i}", nn.conv(scope / f"conv_{i}", x, stride=2))
+        x = nn.leaky_relu(x, scope[f"prelu_{i}/negative_slope"])
+        taps.append(x)
+    return taps
+
+
+def _attnsleep(scope: Scope, x: Array) -> list[Array]:
+    from sleepfc_jax.evaluator.tsanet import branch  # it imports SciPy, which takes long
+
+    branches = [branch(scope / name, x, TSANET_BRANCHES[name]) for name in ("fine", "coarse")]
+    return [np.concatenate(taps, axis=1) for taps in zip(*branches, strict=True)]

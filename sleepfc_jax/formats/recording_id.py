@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-from sleepfc_jax.formats.mne_files import companions
+from sleepfc_jax.formats.recordings.mne_files import companions
 
 _PLACES, _BYTES = 64, 8192
 

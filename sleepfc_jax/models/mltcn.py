@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import MLTCN_FFT, MLTCN_FRAME, MLTCN_KERNELS, mltcn_filter_bank
-from sleepfc_jax.models.convolution import Conv
 from sleepfc_jax.models.layers import Features
-from sleepfc_jax.models.normalisation import BatchNorm
+from sleepfc_jax.models.layers.convolution import Conv
+from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.stages import STAGES
 
 Signal = Float[Array, "batch samples"]

@@ -7,9 +7,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models import convolution
-from sleepfc_jax.models.layers import Features, max_pool, mean_pool
-from sleepfc_jax.models.normalisation import BatchNorm
+from sleepfc_jax.models.layers import Features, convolution, max_pool, mean_pool
+from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.stages import STAGES
 
 Conv = partial(convolution.Conv, kernel_init=nn.initializers.normal(0.05))

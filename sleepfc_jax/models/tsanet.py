@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import TSANET_BINS, TSANET_BRANCHES, BranchSizes, Sliding
-from sleepfc_jax.models.attention import SelfAttention, attention
-from sleepfc_jax.models.convolution import Conv
 from sleepfc_jax.models.layers import Features, overlapping_max_pool, parameter
-from sleepfc_jax.models.normalisation import BatchNorm, LayerNorm
+from sleepfc_jax.models.layers.attention import SelfAttention, attention
+from sleepfc_jax.models.layers.convolution import Conv
+from sleepfc_jax.models.layers.normalisation import BatchNorm, LayerNorm
 from sleepfc_jax.stages import STAGES
 
 Tokens = Float[Array, "batch tokens depth"]

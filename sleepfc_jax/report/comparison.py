@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sleepfc_jax.analysis.metrics import HEADLINE
-from sleepfc_jax.formats.atomic import write_json, write_text
-from sleepfc_jax.formats.csv_file import write_csv
+from sleepfc_jax.formats.files.atomic import write_json, write_text
+from sleepfc_jax.formats.files.tables import write_csv
 from sleepfc_jax.report.drawing import INK, STAGE_COLOURS, panels, save_figure
 from sleepfc_jax.report.wording import METRIC_LABELS, SIMULATED, number_text
 from sleepfc_jax.stages import STAGES, Stages

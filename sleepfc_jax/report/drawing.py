@@ -1,16 +1,21 @@
-"""The colours and drawing functions that the figures share."""
+"""What the reports share: their colours, their drawing functions, and the page that holds the figures."""
 
+import base64
+import io
 from collections.abc import Callable
 from pathlib import Path
 
+import jinja2
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from sleepfc_jax.formats.atomic import atomic_path
+from sleepfc_jax.formats.files.atomic import atomic_path, write_text
+from sleepfc_jax.report.wording import number_text
 from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, UNSCORED, Stages, W
+from sleepfc_jax.version import __version__
 
 INK = "#22303c"
 DOT_COLOUR = "#2f7bb5"
@@ -72,3 +77,30 @@ def save_figure(path: Path, figure: Figure, dpi: int = 300) -> None:
     """Text stays text in SVG and PDF, so that it can be edited for a journal."""
     with atomic_path(path) as draft, matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
         figure.savefig(draft, dpi=dpi)
+
+
+def write_page(path: Path, template: str, figures: str | None = None, /, **content: object) -> None:
+    """`figures` is a format in which each figure is also saved, in a folder beside the page."""
+
+    def embedded(figure: Figure, name: str) -> str:
+        if figures:
+            save_figure(path.with_name("figures") / f"{name}.{figures}", figure)
+        return _data_url(figure)
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number_text, "embedded": embedded, "thousands": "{:,}".format}
+    write_text(path, environment.get_template(template).render(content, STAGES=STAGES, version=__version__))
+
+
+def _data_url(figure: Figure) -> str:
+    """Returns the figure as a data URL, so that the page needs no other file."""
+    svg = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "sleepfc"}):  # a fixed salt makes the SVG reproducible
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

@@ -1,15 +1,14 @@
-"""Writes the files of a scored night."""
+"""Writes the files of a scored or reviewed night."""
 
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from sleepfc_jax.analysis.staged_night import StagedNight
-from sleepfc_jax.formats.atomic import write_json
-from sleepfc_jax.formats.csv_file import write_csv
-from sleepfc_jax.formats.edf import Annotation
-from sleepfc_jax.formats.night_outputs import NIGHT_FORMAT, SCORER
-from sleepfc_jax.formats.night_table import NIGHT_COLUMNS
+from sleepfc_jax.formats.files.atomic import write_json, write_text
+from sleepfc_jax.formats.files.tables import write_csv
+from sleepfc_jax.formats.recordings.edf import Annotation
+from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS, NIGHT_FORMAT, SCORER
 from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
 from sleepfc_jax.version import __version__
 
@@ -68,7 +67,7 @@ def _write_json(path: Path, night: StagedNight) -> None:
 
 
 def _write_edf(path: Path, night: StagedNight) -> None:
-    from sleepfc_jax.formats.edf_writer import write_annotations
+    from sleepfc_jax.formats.recordings.edf_writer import write_annotations
 
     date, time = night.background.start_date, night.background.start_time
     start = dt.datetime.combine(date if date and 1985 <= date.year <= 2084 else _UNKNOWN_DATE, time or dt.time())
@@ -97,3 +96,11 @@ def write_night(night: StagedNight, files: Mapping[str, Path]) -> None:
     """Writes the night's files. `files` maps each format to its path."""
     for kind, path in files.items():
         _WRITERS[kind](path, night)
+
+
+def export_review(night: StagedNight, reviewed_file: Path) -> list[Path]:
+    """Writes EDF+ annotations, a plain list and the report beside the reviewed file, and returns their paths."""
+    files = {kind: reviewed_file.with_suffix(f".{kind}") for kind in ("edf", "html")}
+    write_night(night, files)
+    write_text(plain := reviewed_file.with_suffix(".txt"), "".join(f"{stage}\n" for stage in night.stages))
+    return [files["edf"], plain, files["html"]]

@@ -1,17 +1,24 @@
-"""The one-page report of a scored night."""
+"""The one-page report of a scored night, with its spectrogram, hypnograms and probabilities on one time axis."""
 
+import datetime as dt
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from sleepfc_jax.analysis.review import least_certain, sleep_onset_rem
+from sleepfc_jax.analysis.review_queue import least_certain, sleep_onset_rem
 from sleepfc_jax.analysis.staged_night import StagedNight
-from sleepfc_jax.report.night_figure import night_figure
-from sleepfc_jax.report.page import write_page
+from sleepfc_jax.formats.hypnograms.times import seconds_of_day
+from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
+from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels, write_page
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text, time_text
 from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
+
+_TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 
 
 def write_night_report(path: Path, night: StagedNight) -> None:
@@ -55,3 +62,48 @@ def write_night_report(path: Path, night: StagedNight) -> None:
             "Model": ", ".join(f"{model['file']} ({model['name']})" for model in background.models),
         },
     )
+
+
+def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[..., Figure] = Figure) -> Figure:
+    background, edges = night.background, epoch_edges(len(night.stages))
+    traces = {"Model" if background.checked is None else "Reviewed": stage_codes(night.stages)} | (
+        {} if background.reference is None else {"Scorer": background.reference}
+    )
+    heights = [1.6, *[1.25] * len(traces), 1.1]
+    figure, axes = panels(
+        10, sum(heights) + 0.7, rows=len(heights), new_figure=new_figure, sharex=True, height_ratios=heights
+    )
+
+    _draw_spectrogram(axes[0], night)
+    for each, (label, stages) in zip(axes[1:], traces.items(), strict=False):
+        draw_hypnogram(each, stages, label)
+        for bound in {background.in_bed.start, background.in_bed.stop} - {0, len(stages)}:
+            each.axvline(edges[bound], color="#5a6773", linestyle="--", linewidth=1)
+    for start, stop in runs(np.array(night.flags) != ""):
+        if night.flags[start]:
+            axes[1].axvspan(edges[start], edges[stop], color="#9aa5ae", alpha=0.5, linewidth=0.5)
+    for stretch in review:
+        axes[1].axvspan(edges[stretch.start], edges[stretch.stop], color="#ffd23f", alpha=0.6, linewidth=0)
+
+    shares = np.nan_to_num(np.vstack([night.probabilities, night.probabilities[-1]])).T
+    axes[-1].stackplot(edges, shares, step="post", colors=STAGE_COLOURS, labels=STAGES, linewidth=0, rasterized=True)
+    axes[-1].set(ylim=(0, 1), yticks=(0, 0.5, 1), ylabel="Probability")
+    figure.legend(loc="outside lower center", ncols=len(STAGES), frameon=False, fontsize=9)
+    _mark_time(axes[-1], edges[-1], background.start_time)
+    figure.align_ylabels()
+    return figure
+
+
+def _draw_spectrogram(axes: Axes, night: StagedNight) -> None:
+    levels = spectrogram(night.background.epochs, np.array(night.stages) != "?")
+    extent = 0, epoch_edges(len(levels))[-1], *RANGE_HZ
+    axes.imshow(levels.T, "Spectral_r", aspect="auto", origin="lower", extent=extent, vmin=0, vmax=1)
+    axes.set_ylabel("Frequency (Hz)")
+
+
+def _mark_time(axes: Axes, hours: float, start: dt.time | None) -> None:
+    """Labels the time axis, with ticks at round clock times."""
+    step_s = 60 * next((minutes for minutes in _TICK_MINUTES if hours * 60 / minutes <= 12), _TICK_MINUTES[-1])
+    ticks_s = np.arange(-seconds_of_day(start or dt.time()) % step_s, hours * 3600 + 1, step_s)
+    axes.set_xticks(ticks_s / 3600, [time_text(tick, start)[:-3] for tick in ticks_s])
+    axes.set_xlabel("clock time" if start else "hours and minutes from the start")

@@ -1,19 +1,18 @@
-"""The report of a cross-validation or an evaluation."""
+"""The results of a cross-validation or an evaluation: `predictions.csv`, `metrics.json` and `report.html`."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sleepfc_jax.analysis.bland_altman import FEWEST_SUBJECTS
-from sleepfc_jax.analysis.pooling import before_decoding, pooled, whole_nights
-from sleepfc_jax.formats.predictions import Predictions
-from sleepfc_jax.formats.run_folder import Validation
-from sleepfc_jax.report.agreement_figures import bland_altman_plots, kappa_by_subject
-from sleepfc_jax.report.drawing import INK, draw_hypnogram, epoch_edges, panels
-from sleepfc_jax.report.page import write_page
+from sleepfc_jax.analysis.bland_altman import FEWEST_SUBJECTS, Pairs
+from sleepfc_jax.analysis.run_metrics import agreement_of, before_decoding, whole_nights
+from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.stored.run_folder import Predictions, RunFolder, Validation, write_predictions
+from sleepfc_jax.report.drawing import DOT_COLOUR, INK, draw_hypnogram, epoch_edges, label_text, panels, write_page
 from sleepfc_jax.report.wording import SIMULATED, additional_metrics, shown_scale, statistic_heading
 from sleepfc_jax.stages import runs
 
@@ -22,6 +21,26 @@ _ENOUGH_SUBJECTS = 20
 """With this many, a limit of agreement is known to within about 0.8 SD."""
 _CHANGE_COLOUR = "#f6d5b0"
 _PHASE_COLOURS = {0: "#7a9a3a", 1: "#3d8fc9", 2: "#d9730d"}
+_COLUMNS = 4
+_WARNING_COLOUR = "#c8401e"
+_MOST_NAMED = 8
+
+
+def write_results(
+    run: RunFolder,
+    nights: Sequence[Predictions],
+    metrics: Mapping[str, Any],
+    *,
+    title: str,
+    facts: Mapping[str, object],
+    curves: Sequence[Sequence[Validation]] = (),
+    figures: str | None = None,
+) -> None:
+    write_predictions(run.predictions, nights)
+    write_json(run.metrics, metrics)
+    write_run_report(
+        run.report, title=title, facts=facts, metrics=metrics, nights=nights, curves=curves, figures=figures
+    )
 
 
 def write_run_report(
@@ -37,7 +56,7 @@ def write_run_report(
     mark = " (simulated)" if metrics["simulated"] else ""
     subjects = sorted(metrics["subjects"], key=lambda row: np.inf if row["kappa"] is None else row["kappa"])
     pairs, compared = whole_nights(nights, metrics.get("partly_reviewed", ())), metrics["statistics_agreement"]
-    ranked = sorted(((night, pooled([night])) for night in nights), key=lambda pair: -pair[1]["accuracy"])
+    ranked = sorted(((night, agreement_of([night])) for night in nights), key=lambda pair: -pair[1]["accuracy"])
     shown = [ranked[i] for i in np.unique(np.linspace(0, len(ranked) - 1, _MAX_NIGHTS).round().astype(int))]
     write_page(
         path,
@@ -121,4 +140,52 @@ def _hypnograms(night: Predictions, *, decoded: bool) -> Figure:
         for each in axes[1:]:
             each.broken_barh(spans, (-0.5, 5), color=_CHANGE_COLOUR, linewidth=0, zorder=0)
     axes[-1].set_xlabel("hours from the first scored epoch", color=INK)
+    return figure
+
+
+def bland_altman_plots(pairs: Mapping[str, Pairs], results: Mapping[str, Mapping[str, Any]], mark: str) -> Figure:
+    rows = -(-len(pairs) // _COLUMNS)
+    figure, axes = panels(10, 2.1 * rows, rows, _COLUMNS)
+    for each, (name, own) in zip(axes, pairs.items(), strict=False):
+        _draw_differences(each, own, results[name], shown_scale(name))
+        each.set_title(statistic_heading(name), fontsize=9)
+    for each in axes[len(pairs) :]:
+        each.set_visible(False)
+    figure.supxlabel(f"scorer{mark}", fontsize=10)
+    figure.supylabel("model minus scorer", fontsize=10)
+    return figure
+
+
+def _draw_differences(axes: Axes, pairs: Pairs, result: Mapping[str, Any], scale: float) -> None:
+    axes.axhline(0, color="#c3cbd2", linewidth=0.8)
+    axes.plot(
+        scale * pairs.scorer, scale * (pairs.model - pairs.scorer), "o", color=DOT_COLOUR, markersize=3, alpha=0.7
+    )
+    for name, style in (("bias", "-"), ("lower", "--"), ("upper", "--")):
+        if result[name] is not None:
+            axes.axhline(scale * result[name], color=INK, linestyle=style, linewidth=0.9)
+        if interval := result[f"{name}_interval"]:
+            axes.axhspan(*scale * np.array(interval), color=INK, alpha=0.06, linewidth=0)
+    if (trend := result["proportional_bias"]) and trend["found"]:
+        ends = np.array([np.nanmin(pairs.scorer), np.nanmax(pairs.scorer)])
+        axes.plot(scale * ends, scale * (trend["intercept"] + trend["slope"] * ends), color=_WARNING_COLOUR)
+    axes.locator_params(nbins=4)
+
+
+def kappa_by_subject(subjects: Sequence[Mapping[str, Any]], mark: str) -> Figure:
+    """The subjects must be sorted, starting with the lowest kappa."""
+    known = [row for row in subjects if row["kappa"] is not None]
+    kappas, places = [row["kappa"] for row in known], range(1, len(known) + 1)
+    figure, (axes,) = panels(5, 3.4)
+    if known:
+        q1, median, q3 = np.percentile(kappas, (25, 50, 75))
+        axes.axhspan(q1, q3, color=INK, alpha=0.07, linewidth=0)
+        axes.axhline(median, color=INK, linewidth=0.9)
+    axes.scatter(places, kappas, 16, [_WARNING_COLOUR if row["outlier"] else DOT_COLOUR for row in known], zorder=3)
+    for place, row in zip(places[:_MOST_NAMED], known, strict=False):
+        if row["outlier"]:
+            text = label_text(row["subject"])
+            axes.annotate(text, (place, row["kappa"]), (6, -3), textcoords="offset points", fontsize=8)
+    axes.set(xlabel="subjects, in order of kappa", ylabel=f"kappa{mark}", ylim=(min([0, *kappas]) - 0.03, 1.03))
+    axes.locator_params(axis="x", integer=True)
     return figure

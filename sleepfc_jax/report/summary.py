@@ -9,8 +9,8 @@ import filelock
 
 from sleepfc_jax.analysis.sleep_statistics import main_statistics
 from sleepfc_jax.analysis.staged_night import StagedNight
-from sleepfc_jax.formats.csv_file import read_csv, write_csv
-from sleepfc_jax.formats.night_outputs import SUMMARY_COLUMNS
+from sleepfc_jax.formats.files.tables import read_csv, write_csv
+from sleepfc_jax.formats.stored.night_files import SUMMARY_COLUMNS
 from sleepfc_jax.stages import stage_codes
 
 _TEXT_COLUMNS = (*SUMMARY_COLUMNS, "channel", "warnings", "error")

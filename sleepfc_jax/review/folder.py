@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sleepfc_jax.errors import InputError, describe, explaining_memory
-from sleepfc_jax.formats.night_outputs import OutputFolder, recording_stem
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.reviewed_file import ENDING, read_review, reviews_among
+from sleepfc_jax.formats.stored.night_files import OutputFolder, recording_stem
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, read_review, reviews_among
 from sleepfc_jax.review.model_scoring import scored_names
 from sleepfc_jax.review.night import OpenNight, Settings
 

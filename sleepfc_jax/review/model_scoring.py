@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.formats.night_outputs import is_model_output
-from sleepfc_jax.formats.night_record import read_night_record
-from sleepfc_jax.formats.night_table import read_night_table
+from sleepfc_jax.formats.stored.night_files import is_model_output, read_night_record, read_night_table
 from sleepfc_jax.scoring.model import Model
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages, stage_codes
 

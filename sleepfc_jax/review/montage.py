@@ -11,9 +11,9 @@ import numpy as np
 from scipy import signal as dsp
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.channel_reader import Channel
-from sleepfc_jax.formats.channels import eeg_labels, find_channel, same_lead
-from sleepfc_jax.formats.samples import Floats, LazySamples, Samples
+from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, same_lead
+from sleepfc_jax.formats.recordings.opening import Channel
+from sleepfc_jax.formats.recordings.recording import Floats, LazySamples, Samples
 from sleepfc_jax.stages import EPOCH_S
 
 MARGIN_S = 5

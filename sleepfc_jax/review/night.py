@@ -9,28 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from sleepfc_jax.analysis.review import sleep_onset_rem
-from sleepfc_jax.analysis.review_queue import ReviewQueue
+from sleepfc_jax.analysis.review_queue import ReviewQueue, sleep_onset_rem
 from sleepfc_jax.analysis.sleep_statistics import sleep_statistics
-from sleepfc_jax.analysis.spectrogram import RANGE_HZ, spectrogram
 from sleepfc_jax.analysis.staged_night import Background, Origin, StagedNight
-from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.evaluator.adaptation import night_powers
-from sleepfc_jax.formats.channel_reader import Channel, open_channels
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import seconds_of_day
-from sleepfc_jax.formats.lights import Lights
-from sleepfc_jax.formats.recording_files import open_recording
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.reviewed_file import ENDING, Review
-from sleepfc_jax.report.reviewed_files import export_review
+from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.opening import Channel, open_channels, open_recording
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review
+from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
+from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
+from sleepfc_jax.report.night_files import export_review
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text
 from sleepfc_jax.review.model_scoring import Scoring, new_scoring, saved_scoring
 from sleepfc_jax.review.montage import MARGIN_S, choose_traces
 from sleepfc_jax.review.store import Change, Store
 from sleepfc_jax.scoring.lights import in_bed
-from sleepfc_jax.scoring.model import Model, aligned_hypnogram, load_model
+from sleepfc_jax.scoring.model import Model, aligned_hypnogram, open_model
 from sleepfc_jax.stages import STAGES, UNSCORED, stage_names
 
 _FOR_DISPLAY = Preprocessing(0.3, 35, 4, "iqr", 20)
@@ -147,7 +145,7 @@ class OpenNight:
 def _scoring(recording: Path, saved: Scoring | None, settings: Settings) -> Scoring:
     if saved and not settings.model:
         return saved
-    new = new_scoring(settings.model or load_model(), recording, settings.channel, settings.unit)
+    new = new_scoring(settings.model or open_model(), recording, settings.channel, settings.unit)
     return new._replace(typed=saved.typed) if saved and len(saved.stages) == len(new.stages) else new
 
 

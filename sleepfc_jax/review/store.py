@@ -10,7 +10,7 @@ import filelock
 import numpy as np
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.reviewed_file import Review, read_review, write_review
+from sleepfc_jax.formats.stored.reviewed_file import Review, read_review, write_review
 from sleepfc_jax.stages import Stages
 
 LIGHTS = ("lights_off", "lights_on")

@@ -6,16 +6,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from sleepfc_jax.analysis.pooling import run_metrics
+from sleepfc_jax.analysis.run_metrics import run_metrics
 from sleepfc_jax.data.dataset import Dataset, load_dataset
-from sleepfc_jax.data.night import amplitudes
+from sleepfc_jax.data.labelled_night import amplitudes
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.predictions import Predictions
-from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
-from sleepfc_jax.progress import track
-from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
-from sleepfc_jax.scoring.provenance import lead_warning
-from sleepfc_jax.scoring.trained_network import TrainedNetwork
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, Predictions, RunFolder
+from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, lead_warning, mean_probabilities
+from sleepfc_jax.system.progress import track
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +76,7 @@ def _write(
     metrics: dict[str, Any],
     figures: str | None,
 ) -> None:
-    from sleepfc_jax.report.results import write_results  # Matplotlib is slow to import
+    from sleepfc_jax.report.run_report import write_results  # Matplotlib is slow to import
 
     files = listing([network.summary["file"] for network in networks])
     facts = {"Model": files, "Data": dataset.location, "Fingerprint of the data": dataset.fingerprint}

@@ -1,6 +1,7 @@
 """Scores recordings and writes their files, with a night on each core."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple
 from sleepfc_jax.errors import InputError, describe, explaining_memory
 from sleepfc_jax.report.night_files import write_night
 from sleepfc_jax.report.summary import summary_row
-from sleepfc_jax.scoring.model import Model, load_model
+from sleepfc_jax.scoring.model import Model, open_model
 from sleepfc_jax.scoring.scored_night import ScoredNight
+from sleepfc_jax.system.parallel import in_processes
 
 
 class Job(NamedTuple):
@@ -27,13 +29,27 @@ class Outcome(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def score_nights(jobs: Sequence[Job], models: Sequence[Path], backend: str, most: int | None) -> Iterator[Outcome]:
-    """Checks the models, and returns the outcomes in the order in which the nights finish."""
-    model = load_model(*models, backend=backend)
+def score_nights(
+    jobs: Sequence[Job], model: Model, paths: Sequence[Path] | None, most: int | None
+) -> Iterator[Outcome]:
+    """Yields the outcomes in the order in which the nights finish.
+
+    Each process loads the model from its `paths`. If those are None, this process scores, and the others only write.
+    That is for JAX, because only one process can have the accelerator.
+    """
     processes = 1 if len(jobs) < 2 else min(len(jobs), most or _allotted_cores())
-    if processes == 1:
-        return (_write(job, _score(model, job)) for job in jobs)
-    return _in_processes(jobs, model if backend == "jax" else tuple(models), processes)
+    scored = ((job, _score(model, job)) for job in jobs)
+    try:
+        if processes == 1:
+            yield from itertools.starmap(_write, scored)
+        elif paths is None:
+            yield from in_processes(_write, scored, processes)
+        else:
+            yield from in_processes(_score_and_write, ((job, tuple(paths)) for job in jobs), processes)
+    except BrokenExecutor as error:
+        cause = f"one of {processes} scoring processes was killed, probably for lack of memory"
+        remedy = "Give a smaller number, or ask for more memory. The nights that had finished are saved."
+        raise InputError("--jobs", cause, remedy) from error
 
 
 def _allotted_cores() -> int:
@@ -43,26 +59,11 @@ def _allotted_cores() -> int:
     return int(joblib.cpu_count())
 
 
-def _in_processes(jobs: Sequence[Job], model: Model | tuple[Path, ...], processes: int) -> Iterator[Outcome]:
-    """A loaded model scores in this process, because only one process can have the accelerator."""
-    from sleepfc_jax.processes import in_processes
-
-    try:
-        if isinstance(model, Model):
-            yield from in_processes(_write, ((job, _score(model, job)) for job in jobs), processes)
-        else:
-            yield from in_processes(_score_and_write, ((job, model) for job in jobs), processes)
-    except BrokenExecutor as error:
-        cause = f"one of {processes} scoring processes was killed, probably for lack of memory"
-        remedy = "Give a smaller number, or ask for more memory. The nights that had finished are saved."
-        raise InputError("--jobs", cause, remedy) from error
-
-
 def _score_and_write(job: Job, models: tuple[Path, ...]) -> Outcome:
-    return _write(job, _score(_loaded(*models), job))
+    return _write(job, _score(_loaded(models), job))
 
 
-_loaded = functools.cache(load_model)
+_loaded = functools.cache(open_model)
 
 
 def _score(model: Model, job: Job) -> ScoredNight | str:

@@ -1,44 +1,39 @@
 """Scores a night with exported models."""
 
 import itertools
-import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sleepfc_jax.analysis.review import sleep_onset_rem
+from sleepfc_jax.analysis.review_queue import sleep_onset_rem
 from sleepfc_jax.analysis.staged_night import Background, Origin
-from sleepfc_jax.catalog import BACKENDS, MODELS
-from sleepfc_jax.console import reporting
-from sleepfc_jax.data.preprocessing import preprocess
-from sleepfc_jax.data.quality import UNUSABLE
-from sleepfc_jax.errors import InputError, listing, require_path
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.evaluator.layers import Array
+from sleepfc_jax.evaluator.network import Backend, NumpyBackend
 from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.lights import Lights
-from sleepfc_jax.formats.model_file import locate_model
-from sleepfc_jax.formats.night_outputs import source_id
-from sleepfc_jax.formats.recording import Recording
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.parallel import one_blas_thread
-from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
+from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.opening import read_lead
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model
+from sleepfc_jax.formats.stored.night_files import source_id
+from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.preprocessing.pipeline import preprocess
+from sleepfc_jax.preprocessing.quality import UNUSABLE
+from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, mean_probabilities, seen_warning
 from sleepfc_jax.scoring.label_check import check_night
-from sleepfc_jax.scoring.lead import read_lead
 from sleepfc_jax.scoring.lights import Moment, in_bed, left_out_warning
-from sleepfc_jax.scoring.provenance import seen_warning
 from sleepfc_jax.scoring.scored_night import ScoredNight
-from sleepfc_jax.scoring.trained_network import TrainedNetwork
 from sleepfc_jax.stages import UNSCORED, stage_names
+from sleepfc_jax.system.parallel import one_blas_thread
+from sleepfc_jax.system.progress import reporting
 
 PathLike = str | os.PathLike[str]
-
-log = logging.getLogger(__name__)
 
 
 class Model:
@@ -157,34 +152,9 @@ class Model:
         return f"<Model {', '.join(facts)}>"
 
 
-def load_model(path: PathLike = "starter", *more: PathLike, backend: str = "numpy") -> Model:
-    """Loads a trained model, or several models to be averaged.
-
-    Args:
-        path: A `model.npz` file, or the folder of a run, to load the models of all its folds. The default is
-            the starter model, which was trained on simulated nights only.
-        *more: More models or runs.
-        backend: "numpy" or "jax". JAX uses a GPU or TPU if there is one, and the C++ kernels on a CPU. It must compile
-            the model first, so it pays for the full-size SleepFC and not for the starter.
-
-    Example:
-        >>> starter = sleepfc_jax.load_model()
-        >>> average = sleepfc_jax.load_model("runs/cv", "runs/fit/model.npz")
-    """
-    for each in (path, *more):
-        require_path("load_model", each)
-    if not isinstance(backend, str) or backend not in BACKENDS:
-        raise InputError("backend", f"{backend!r} is not known", f"Choose from {', '.join(BACKENDS)}.")
-    files = [file for each in (path, *more) for file in model_files(each)]
-    networks = [TrainedNetwork(file, backend) for file in files]
-    if backend == "numpy" and (large := [network.name for network in networks if MODELS[network.name].lighter]):
-        with reporting():
-            log.info(
-                "%s is slow in NumPy. To score or evaluate it much faster, even on a CPU, give --backend jax, "
-                'or backend="jax" in Python.',
-                large[0],
-            )
-    return Model(networks)
+def open_model(paths: Sequence[PathLike] = (), backend: Callable[[ModelFile], Backend] = NumpyBackend) -> Model:
+    """Averages the models that the paths name. Without any, it is the starter."""
+    return Model([TrainedNetwork(file, backend) for path in paths or ["starter"] for file in model_files(path)])
 
 
 def aligned_hypnogram(hypnogram: object, options: HypnogramOptions, recording: Recording) -> Alignment:

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.errors import require_path
-from sleepfc_jax.formats.night_formats import FORMATS, parse_formats
-from sleepfc_jax.formats.night_outputs import OutputFolder, recording_stem
-from sleepfc_jax.formats.night_table import NIGHT_COLUMNS
+from sleepfc_jax.formats import FORMATS, parse_formats
+from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS, OutputFolder, recording_stem
 from sleepfc_jax.report.night_files import bouts, epoch_rows, write_night
 from sleepfc_jax.report.summary import summary_row
 from sleepfc_jax.report.wording import night_text
@@ -58,8 +57,8 @@ class ScoredNight(StagedNight):
         """
         from matplotlib import pyplot
 
-        from sleepfc_jax.analysis.review import least_certain
-        from sleepfc_jax.report.night_figure import night_figure
+        from sleepfc_jax.analysis.review_queue import least_certain
+        from sleepfc_jax.report.night_report import night_figure
 
         return night_figure(self, least_certain(self.confidence), pyplot.figure)
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy import signal as dsp
+from scipy.signal import lfilter
 
 from sleepfc_jax.simulator.state import State
 from sleepfc_jax.simulator.waves import Wave
@@ -51,3 +53,10 @@ def _heartbeats(rng: Generator, variation: Wave, rate_hz: int) -> Wave:
     phase = np.cumsum(variation) * rng.uniform(0.8, 1.3) / rate_hz % 1
     qrs, t_wave = np.exp(-0.5 * ((phase - 0.2) / 0.014) ** 2), np.exp(-0.5 * ((phase - 0.48) / 0.05) ** 2)
     return rng.choice((-1, 1)) * (qrs + 0.2 * t_wave)
+
+
+def other_lead(eeg: NDArray[np.floating], rng: np.random.Generator) -> NDArray[np.floating]:
+    """Returns the same activity, with another gain, a slightly different spectrum and noise of its own."""
+    smoothing = rng.uniform(0.1, 0.5)
+    shared: NDArray[np.floating] = lfilter([1 - smoothing], [1, -smoothing], eeg)
+    return rng.uniform(0.7, 1.1) * shared + rng.normal(0, 2, len(eeg))

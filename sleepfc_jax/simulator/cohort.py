@@ -9,19 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.atomic import write_text
-from sleepfc_jax.formats.edf import Annotation
-from sleepfc_jax.formats.edf_header import SIMULATOR
-from sleepfc_jax.formats.edf_writer import write_annotations, write_signals
-from sleepfc_jax.parallel import in_parallel
-from sleepfc_jax.simulator.amplifier import record
+from sleepfc_jax.formats.files.atomic import write_text
+from sleepfc_jax.formats.recordings.edf import Annotation
+from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
+from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
+from sleepfc_jax.simulator.amplifier import other_lead, record
 from sleepfc_jax.simulator.hypnogram import simulate_stages
-from sleepfc_jax.simulator.other_leads import other_lead
 from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.simulator.rhythms import ongoing_eeg
 from sleepfc_jax.simulator.state import State
 from sleepfc_jax.simulator.waves import Wave, add_waves
 from sleepfc_jax.stages import EPOCH_S, Stages, runs, stage_names
+from sleepfc_jax.system.parallel import in_parallel
 
 _START = dt.datetime(2000, 1, 1, 23)
 _RK_CODES = "01235"

@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from sleepfc_jax.analysis.metrics import HEADLINE
-from sleepfc_jax.analysis.pooling import grouped, pooled
+from sleepfc_jax.analysis.run_metrics import agreement_of, grouped
 from sleepfc_jax.analysis.significance import intervals, paired_tests
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.predictions import read_predictions
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.progress import track
+from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.formats.stored.run_folder import RunFolder, read_predictions
+from sleepfc_jax.system.progress import track
 
 
 def comparable(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
@@ -47,7 +46,7 @@ def compare_runs(runs: Mapping[str, RunFolder]) -> dict[str, Any]:
     rows, folds = [], {}
     for name, run in track(runs.items(), "Comparing runs", len(runs)):
         nights = read_predictions(run.predictions)
-        metrics, folds[name] = pooled(nights), grouped(nights, "fold")
+        metrics, folds[name] = agreement_of(nights), grouped(nights, "fold")
         size = read_model(run.fold(0).model).parameters if run.fold(0).model.is_file() else None
         rows.append(
             {"name": name, "parameters": size, "intervals": intervals(grouped(nights, "subject"))}

@@ -11,19 +11,19 @@ from ml_collections import ConfigDict
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.config.loading import SHIPPED, find_file, load_config, run_file
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 
 _AFTER_TRAINING = ("fusion", "heads", "decoder", "hmm_length", "adaptation.", "train.phases")
 """Variants that differ only in these fields share one training. A one-phase run reuses phase 1 of a two-phase run."""
 
 
 @dataclass(frozen=True)
-class Run:
+class Variant:
     name: str
     config: ConfigDict
     changes: Mapping[str, Any]
     workdir: Path
-    reuses: "Run | None"
+    reuses: "Variant | None"
 
     @property
     def finished(self) -> bool:
@@ -34,7 +34,7 @@ class Run:
 class Study:
     path: Path
     title: str
-    runs: list[Run]
+    runs: list[Variant]
     features: Mapping[str, str]
     """Maps the title of each t-SNE plot to the module whose outputs it shows."""
 
@@ -55,11 +55,11 @@ def load_study(name: str, spec: str, overrides: Mapping[str, str], workdir: Path
     if len({str(_comparable(config)) for config in configs.values()}) > 1:
         raise InputError(path, "its variants differ in their folds or seed", "Keep `cv` and `seed` the same in all.")
 
-    runs: dict[str, Run] = {}
+    runs: dict[str, Variant] = {}
     for number, label in sorted(enumerate(configs, 1), key=lambda item: -configs[item[1]].train.phases):
         trained = next((run for run in runs.values() if _training(run.config) == _training(configs[label])), None)
         folder = re.sub(r"\W+", "-", f"{number:02} {label}").strip("-")[:80]
-        runs[label] = Run(str(label), configs[label], variants[label], workdir / folder, trained)
+        runs[label] = Variant(str(label), configs[label], variants[label], workdir / folder, trained)
     title = (content.get("__doc__") or path.stem).splitlines()[0].rstrip(".")
     return Study(path, title, [runs[label] for label in configs], content.get("FEATURES", {}))
 

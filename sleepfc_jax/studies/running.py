@@ -9,18 +9,18 @@ from collections.abc import Mapping, Sequence
 import filelock
 from ml_collections import ConfigDict
 
-from sleepfc_jax.config.phases import phases
+from sleepfc_jax.config.fields import phases
 from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder
+from sleepfc_jax.runs import gather_results
 from sleepfc_jax.studies.comparing import comparable
-from sleepfc_jax.studies.definition import Run, Study
-from sleepfc_jax.training.hosts import ALONE, Host
-from sleepfc_jax.training.intermediates import check_modules
-from sleepfc_jax.training.pooling import pool_folds
-from sleepfc_jax.training.record import as_in_version, version_started_in
+from sleepfc_jax.studies.definition import Study, Variant
+from sleepfc_jax.studies.features import check_modules
 from sleepfc_jax.training.run import Plan, dataset_for, plan_cross_validation
-from sleepfc_jax.training.sweep import FoldFailedError
+from sleepfc_jax.training.saving.record import as_in_version, version_started_in
+from sleepfc_jax.training.sweep.engine import FoldFailedError
+from sleepfc_jax.training.sweep.hosts import ALONE, Host
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def run_study(study: Study, plans: Mapping[str, Plan], stop: threading.Event) ->
         plan = _from_checkpoints_of(run.reuses, plans[run.name]) if run.reuses else plans[run.name]
         failures += plan.train(stop)
         if plan.folds or not run.finished:
-            pool_folds(plan.run)
+            gather_results(plan.run)
     return failures
 
 
@@ -75,7 +75,7 @@ def _check_comparable(study: Study, plans: Mapping[str, Plan]) -> None:
             raise InputError(study.path, cause, remedy)
 
 
-def _from_checkpoints_of(trained: Run, plan: Plan) -> Plan:
+def _from_checkpoints_of(trained: Variant, plan: Plan) -> Plan:
     """Copies the checkpoints of `trained`'s finished folds, and returns a plan for those folds.
 
     Their training has already ended, so the plan only fits the readout and tests the model.

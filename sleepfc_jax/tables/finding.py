@@ -11,10 +11,10 @@ from sleepfc_jax.data.files import files_under, recordings_in
 from sleepfc_jax.data.manifest import Entry, is_manifest, manifest_in, read_entries
 from sleepfc_jax.data.pairing import paired_sources
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.night_outputs import is_table_of_nights, recording_stem
-from sleepfc_jax.formats.recording_files import is_recording
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.reviewed_file import ENDING
+from sleepfc_jax.formats.recordings.opening import is_recording
+from sleepfc_jax.formats.stored.night_files import is_table_of_nights, recording_stem
+from sleepfc_jax.formats.stored.reviewed_file import ENDING
 from sleepfc_jax.tables.grouping import by_night, hypnograms_among, night_key, owner_of, record_of, subject_in_name
 
 _ByNight = dict[Path, list[Path]]

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from sleepfc_jax.data.manifest import is_manifest
 from sleepfc_jax.data.pairing import night_stem, possible_hypnograms, subject_of
-from sleepfc_jax.formats.night_outputs import is_model_output, is_table_of_nights
-from sleepfc_jax.formats.night_record import NightRecord, read_night_record
-from sleepfc_jax.formats.reviewed_file import ENDING, reviews_among
+from sleepfc_jax.formats.stored.night_files import NightRecord, is_model_output, is_table_of_nights, read_night_record
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, reviews_among
 
 _METADATA = re.compile(
     r"(readme|license|licence|changes|records|sha\d+sums)(\..*)?|.*\.(md|py|r|ipynb|svg|vmrk)|dataset_description\.json"

@@ -15,12 +15,11 @@ from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.lights import Lights
-from sleepfc_jax.formats.night_outputs import is_model_output
-from sleepfc_jax.formats.night_record import NightRecord
-from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.formats.recording_files import open_for_times
-from sleepfc_jax.formats.reviewed_file import ENDING
+from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.opening import open_for_times
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.stored.night_files import NightRecord, is_model_output
+from sleepfc_jax.formats.stored.reviewed_file import ENDING
 from sleepfc_jax.scoring.lights import in_bed, left_out_warning
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages
 from sleepfc_jax.tables.finding import NightFiles

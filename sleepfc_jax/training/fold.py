@@ -14,29 +14,24 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.data.dataset import Dataset, stage_counts
 from sleepfc_jax.data.folds import Split
-from sleepfc_jax.data.night import Night
-from sleepfc_jax.data.views import Epochs
+from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
 from sleepfc_jax.data.windows import Floats, TrainingWindows
 from sleepfc_jax.evaluator.adaptation import night_powers
 from sleepfc_jax.evaluator.readout import Readout
-from sleepfc_jax.formats.atomic import write_json
-from sleepfc_jax.formats.model_file import write_model
-from sleepfc_jax.formats.predictions import write_predictions
-from sleepfc_jax.formats.run_folder import FoldFolder, RunFolder, Validation
-from sleepfc_jax.training.adaptation_fitting import calibrated, fit_adaptation
-from sleepfc_jax.training.checkpoints import Checkpoints
-from sleepfc_jax.training.compiling import compiling
-from sleepfc_jax.training.engine import Predict, Train
-from sleepfc_jax.training.export import model_file
-from sleepfc_jax.training.history import History
+from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.stored.model_file import write_model
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, Validation, write_predictions
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.losses import loss_weights
-from sleepfc_jax.training.monitor import Monitor
-from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
-from sleepfc_jax.training.record import check_not_replaced
+from sleepfc_jax.training.monitor import History, Monitor
+from sleepfc_jax.training.readout import calibrated, fit_adaptation, fit_readout, with_decoder
+from sleepfc_jax.training.saving.checkpoints import Checkpoints
+from sleepfc_jax.training.saving.export import model_file
+from sleepfc_jax.training.saving.record import check_not_replaced
 from sleepfc_jax.training.schedule import Schedule
 from sleepfc_jax.training.step import Batch, Learner, State
-from sleepfc_jax.training.sweep import FoldFailedError, Task
+from sleepfc_jax.training.sweep.engine import FoldFailedError, Predict, Task, Train
+from sleepfc_jax.training.sweep.runtime import compiling
 from sleepfc_jax.training.validation import Scores, validation_scores
 
 T = TypeVar("T")
@@ -191,7 +186,7 @@ class Fold:
         return with_decoder(readout, self.config, training, probabilities)
 
     def _probabilities(
-        self, variables: Variables, readout: Readout, nights: Sequence[Night], activity: str
+        self, variables: Variables, readout: Readout, nights: Sequence[LabelledNight], activity: str
     ) -> Task[list[Floats]]:
         """Returns what the exported model's `Network.probabilities` would, but runs the network on the device."""
         unrefined = yield from self._unrefined(variables, readout, nights, activity)

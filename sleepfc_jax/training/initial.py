@@ -15,8 +15,8 @@ import scipy.fft
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array
 
-from sleepfc_jax.models import platform
-from sleepfc_jax.models.convolution import Conv, Dense, Envelopes
+from sleepfc_jax.models.layers import platform
+from sleepfc_jax.models.layers.convolution import Conv, Dense, Envelopes
 from sleepfc_jax.stages import EPOCH_SAMPLES
 
 Variables = dict[str, Any]

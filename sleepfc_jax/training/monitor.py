@@ -1,7 +1,8 @@
-"""Reports each fold's progress."""
+"""Reports each fold's progress: on the screen, in `history.csv`, and for TensorBoard."""
 
 import logging
 import math
+import shutil
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,8 +10,8 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.data.windows import Window
-from sleepfc_jax.formats.run_folder import Validation
-from sleepfc_jax.progress import Status, duration_text, show
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, Validation
+from sleepfc_jax.system.progress import Status, duration_text, show
 from sleepfc_jax.training.schedule import Schedule
 
 log = logging.getLogger(__name__)
@@ -59,12 +60,44 @@ class Monitor:
         return f"validation loss {row.validation_loss:.3f}, {self._accuracy} {row.validation_accuracy:.3f}"
 
     def _forecast(self, step_s: float, steps_per_pass: int) -> None:
-        train, lighter = self._config.train, find_model(self._config.model.name).lighter
-        if lighter and jax.default_backend() == "cpu":
+        train = self._config.train
+        if find_model(self._config.model.name).is_large and jax.default_backend() == "cpu":
             steps = self._turns * sum(Schedule.of(train, phase, steps_per_pass).fewest_steps for phase in self._phases)
             span = "for phase 0" if 0 in self._phases else "for phases 1 and 2" if train.phases > 1 else "for phase 1"
             log.warning(
                 "on this CPU a step takes %.1f s, so these folds need at least %s %s, "
-                "plus validation. %s trains in minutes: add :%s after the config's name",
-                *(step_s, duration_text(steps * step_s), span, lighter, lighter),
+                "plus validation. sleepfc_lite trains in minutes: add :sleepfc_lite after the config's name",
+                *(step_s, duration_text(steps * step_s), span),
             )
+
+
+class History:
+    """Both outputs are rebuilt from the checkpoints' history, so a resumed run neither loses nor repeats a row."""
+
+    def __init__(self, folder: FoldFolder, *, tensorboard: bool) -> None:
+        self._folder = folder
+        self._rows: dict[tuple[int, int], Validation] = {}
+        self._events = None
+        if tensorboard:
+            from tensorboardX import SummaryWriter  # slow to import, and off by default
+
+            shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
+            self._events = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5)
+
+    @property
+    def rows(self) -> list[Validation]:
+        return list(self._rows.values())
+
+    def add(self, rows: Sequence[Validation]) -> None:
+        """Writes the rows that have not been written yet."""
+        new = {row[:2]: row for row in rows if row[:2] not in self._rows}
+        self._rows |= new
+        self._folder.write_history(self.rows)
+        for row in new.values():
+            for name, value in zip(row._fields[2:], row[2:], strict=True):
+                if self._events and value is not None:
+                    self._events.add_scalar(f"phase_{row.phase}/{name}", value, row.step)
+
+    def close(self) -> None:
+        if self._events:
+            self._events.close()

@@ -15,25 +15,23 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config.checks import check_labels
-from sleepfc_jax.config.phases import in_phase, phases
+from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset
 from sleepfc_jax.data.folds import Split, cross_validation, holdout, leaving_out_datasets
-from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.atomic import atomic_path
-from sleepfc_jax.formats.run_folder import VERSION, RunFolder
-from sleepfc_jax.training.devices import DataParallel, FoldPerDevice, Placement
-from sleepfc_jax.training.engine import Engine
+from sleepfc_jax.formats.files.atomic import atomic_path
+from sleepfc_jax.formats.stored.run_folder import VERSION, RunFolder
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
+from sleepfc_jax.training.exported import StartingModel, with_its_stem
 from sleepfc_jax.training.fold import Fold, Start
-from sleepfc_jax.training.hosts import ALONE, Host
-from sleepfc_jax.training.memory import explaining_lack_of_memory
 from sleepfc_jax.training.monitor import Monitor
-from sleepfc_jax.training.record import as_in_version, check_workdir, open_run, version_started_in
-from sleepfc_jax.training.runtime import check_accelerator, keep_compiled_code
-from sleepfc_jax.training.starting_model import StartingModel, with_its_stem
+from sleepfc_jax.training.saving.record import as_in_version, check_workdir, open_run, version_started_in
 from sleepfc_jax.training.step import Learner
-from sleepfc_jax.training.sweep import FoldFailedError, Task, sweep
+from sleepfc_jax.training.sweep.devices import DataParallel, FoldPerDevice, Placement
+from sleepfc_jax.training.sweep.engine import Engine, FoldFailedError, Task, sweep
+from sleepfc_jax.training.sweep.hosts import ALONE, Host
+from sleepfc_jax.training.sweep.runtime import check_accelerator, explaining_lack_of_memory, keep_compiled_code
 
 log = logging.getLogger(__name__)
 

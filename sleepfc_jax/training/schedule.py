@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ml_collections import ConfigDict
 
-from sleepfc_jax.formats.run_folder import Validation
+from sleepfc_jax.formats.stored.run_folder import Validation
 
 _DECAY = 0.1
 

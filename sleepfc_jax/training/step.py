@@ -18,11 +18,10 @@ from numpy.typing import ArrayLike
 
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.data.windows import Window
-from sleepfc_jax.models import platform
-from sleepfc_jax.models.attention import recording_paths
-from sleepfc_jax.models.grouping import in_groups
-from sleepfc_jax.models.kernels import library
-from sleepfc_jax.models.layers import widened
+from sleepfc_jax.models.layers import platform, widened
+from sleepfc_jax.models.layers.attention import recording_paths
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.scheduling import in_groups
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED
 from sleepfc_jax.training import initial
 from sleepfc_jax.training.initial import Variables

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from sleepfc_jax.analysis.metrics import Confusion, confusion_matrix
-from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.data.windows import Floats
 from sleepfc_jax.stages import UNSCORED, Stages
 
@@ -22,13 +22,13 @@ class Scores(NamedTuple):
         return float(self.confusion.trace() / self.confusion.sum())
 
 
-def validation_scores(nights: Sequence[Night], logits: Sequence[Floats]) -> Scores:
+def validation_scores(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Scores:
     """Always uses the summed logits, so that changing the readout never changes training."""
     truth, scored = scored_epochs(nights, logits)
     return Scores(cross_entropy(scored, truth), confusion_matrix(truth, scored.sum(1).argmax(-1)))
 
 
-def scored_epochs(nights: Sequence[Night], logits: Sequence[Floats]) -> tuple[Stages, Floats]:
+def scored_epochs(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> tuple[Stages, Floats]:
     truth = np.concatenate([night.truth for night in nights])
     if np.all(truth == UNSCORED):  # nobody has reviewed these nights, and training must still know when to stop
         truth = np.concatenate([night.stages for night in nights])

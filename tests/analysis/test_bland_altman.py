@@ -4,10 +4,10 @@ import pytest
 from scipy.stats import norm
 
 from sleepfc_jax.analysis.bland_altman import Pairs, bland_altman, paired_statistics
+from sleepfc_jax.analysis.cohort import low_outliers
 from sleepfc_jax.analysis.metrics import agreement
-from sleepfc_jax.analysis.summaries import low_outliers
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.predictions import Predictions
+from sleepfc_jax.formats.stored.run_folder import Predictions
 from tests.builders import REAL_DATA
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sleepfc_jax.analysis.review import least_certain, sleep_onset_rem
+from sleepfc_jax.analysis.review_queue import least_certain, sleep_onset_rem
 from sleepfc_jax.analysis.sleep_statistics import main_statistics, persistent_sleep_latency, sleep_statistics
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.stages import stage_codes

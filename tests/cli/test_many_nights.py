@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from sleepfc_jax.processes import in_processes
+from sleepfc_jax.system.parallel import in_processes
 from tests.builders import assert_refused, read_rows, write_night
 
 
@@ -48,7 +48,7 @@ def test_items_are_taken_only_as_processes_become_free():
 
 
 def test_a_script_without_a_guard_runs_once(tmp_path):
-    script = "from sleepfc_jax.processes import in_processes\nprint(sum(in_processes(pow, [(2, 3), (3, 2)], 2)))"
+    script = "from sleepfc_jax.system.parallel import in_processes\nprint(sum(in_processes(pow, [(2, 3), (3, 2)], 2)))"
     (tmp_path / "script.py").write_text(script)
     assert subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True) == "17\n"
 

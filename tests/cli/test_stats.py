@@ -7,7 +7,7 @@ import pytest
 from sleepfc_jax import InputError
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS
 from sleepfc_jax.formats.recording_id import recording_id
-from sleepfc_jax.formats.reviewed_file import Review, write_review
+from sleepfc_jax.formats.stored.reviewed_file import Review, write_review
 from sleepfc_jax.tables.finding import find_nights
 from sleepfc_jax.tables.reading import read_night
 from tests.builders import REAL_DATA, assert_refused, write_night

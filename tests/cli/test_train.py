@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import cohen_kappa_score
 
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.model_file import read_model
+from sleepfc_jax.formats.stored.model_file import read_model
 from tests.builders import ROOT, assert_refused, probabilities, read_rows, write_night
 
 

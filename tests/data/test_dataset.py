@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.data import cache
 from sleepfc_jax.data.dataset import load_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.simulator.cohort import simulate_night, write_cohort
 from sleepfc_jax.stages import stage_names
 from tests.builders import annotations, channel, noise, write_edf, write_night

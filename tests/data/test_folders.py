@@ -7,8 +7,8 @@ import pytest
 
 from sleepfc_jax import load_config
 from sleepfc_jax.data.dataset import load_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import stage_names
 from tests.builders import channel, noise, write_edf, write_night
 

@@ -6,10 +6,10 @@ import pytest
 from sleepfc_jax.config import add_dataset, default_config
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.data.dataset import load_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
 from sleepfc_jax.data.windows import TrainingWindows, Window
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.scoring.provenance import Provenance
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
+from sleepfc_jax.scoring.ensemble import Provenance
 from sleepfc_jax.stages import stage_names
 from sleepfc_jax.studies.comparing import comparable
 from tests.builders import assert_refused, channel, noise, write_edf, write_night

@@ -3,7 +3,7 @@ import pytest
 
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.data.folds import cross_validation, holdout
-from sleepfc_jax.data.night import kept_epochs
+from sleepfc_jax.data.labelled_night import kept_epochs
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.stages import STAGES, count_stages, stage_codes

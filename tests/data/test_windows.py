@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.data.windows import TrainingWindows, Window
 
 
@@ -13,7 +13,7 @@ def numbered(first, epochs):
 
 def night(folder, first, stages):
     numbered(first, len(stages)).tofile(folder / str(first))
-    return Night("", "", "", False, "", np.array(stages, np.int8), folder / str(first))
+    return LabelledNight("", "", "", False, "", np.array(stages, np.int8), folder / str(first))
 
 
 def test_a_pass_takes_each_scored_epoch_once_and_never_joins_nights(tmp_path):

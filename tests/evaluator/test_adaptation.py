@@ -9,11 +9,11 @@ from ml_collections import ConfigDict
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from sleepfc_jax.data.spectra import BANDS, band_powers, filtered
 from sleepfc_jax.evaluator.adaptation import Adaptation
 from sleepfc_jax.evaluator.readout import Readout
+from sleepfc_jax.preprocessing.spectra import BANDS, band_powers, filtered
 from sleepfc_jax.stages import N1, N2, N3, REM, W
-from sleepfc_jax.training.adaptation_fitting import calibrated, fit_adaptation
+from sleepfc_jax.training.readout import calibrated, fit_adaptation
 from tests.builders import sine
 
 STAGE_POWERS = np.random.default_rng(0).normal(0, 0.5, (5, 1)) * np.linspace(-1, 1, BANDS) + np.eye(5, BANDS, 5)

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import logsumexp, softmax
 
 from sleepfc_jax.evaluator.decoding import Chain, smooth
-from sleepfc_jax.training.decoder_fitting import fit_crf, fit_hmm, log_likelihood
+from sleepfc_jax.training.decoders import fit_crf, fit_hmm, log_likelihood
 
 
 def chain_of(weights):

@@ -16,8 +16,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.formats.samples import LazySamples
+from sleepfc_jax.formats.recordings.recording import LazySamples, Recording
 from sleepfc_jax.stages import STAGES, stage_names
 
 SPRING, AUTUMN, WINTER = "2021-03-27 22:45", "2021-10-30 22:45", "2021-01-15 22:45"

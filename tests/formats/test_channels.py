@@ -1,7 +1,7 @@
 import pytest
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.channels import choose_lead, find_channel, pick_lead
+from sleepfc_jax.formats.recordings.channels import choose_lead, find_channel, pick_lead
 
 
 @pytest.mark.parametrize("label", ["EEG C4-M1", "C4:A1", "c4a1", "C4-A1", "EEG C4_M1", "C4 - M1"])

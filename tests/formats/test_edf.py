@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sleepfc_jax.cli.description import describe_file
-from sleepfc_jax.data.preprocessing import Preprocessing, preprocess
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.edf import read_annotations, read_signal
-from sleepfc_jax.formats.edf_header import read_header
-from sleepfc_jax.formats.edf_recording import read_recording
-from sleepfc_jax.formats.units import microvolts_per
+from sleepfc_jax.formats.recordings.edf import read_annotations, read_recording, read_signal
+from sleepfc_jax.formats.recordings.edf_header import read_header
+from sleepfc_jax.formats.recordings.recording import microvolts_per
+from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from tests.builders import REAL_DATA, annotations, channel, damaged, sine, write_edf
 
 UNTOUCHED = Preprocessing(0, 0, 4, "none", 0)

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sleepfc_jax import InputError, load_model
-from sleepfc_jax.formats.atomic import atomic_path
-from sleepfc_jax.formats.model_file import read_model, write_model
+from sleepfc_jax.formats.files.atomic import atomic_path
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from tests.builders import damaged, noise
 
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sleepfc_jax.models.kernels import library
-from sleepfc_jax.models.kernels.activation import kernel_activation, kernel_moments
-from sleepfc_jax.models.kernels.attention import kernel_attention
-from sleepfc_jax.models.kernels.convolution import kernel_convolution
-from sleepfc_jax.models.kernels.envelope import kernel_envelope
-from sleepfc_jax.models.kernels.layer_norm import kernel_layer_norm
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.kernels.activation import kernel_activation, kernel_moments
+from sleepfc_jax.models.layers.kernels.attention import kernel_attention
+from sleepfc_jax.models.layers.kernels.convolution import kernel_convolution
+from sleepfc_jax.models.layers.kernels.envelope import kernel_envelope
+from sleepfc_jax.models.layers.kernels.layer_norm import kernel_layer_norm
 from tests.models.reference import assert_is_attention, assert_same, heads, normal
 
 

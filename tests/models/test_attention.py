@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from sleepfc_jax.models.attention import attention, recording_paths
-from sleepfc_jax.models.attention.blockwise import batched_attention, blockwise_attention
-from sleepfc_jax.models.attention.fused import cudnn_attention, splash_attention
-from sleepfc_jax.models.attention.looped import looped_attention
-from sleepfc_jax.models.kernels import library
-from sleepfc_jax.models.platform import Target, tracing_for
+from sleepfc_jax.models.layers.attention import (
+    attention,
+    batched_attention,
+    blockwise_attention,
+    cudnn_attention,
+    looped_attention,
+    recording_paths,
+    splash_attention,
+)
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.platform import Target, tracing_for
 from tests.models.reference import assert_is_attention, heads
 
 splash_interpreted = partial(splash_attention, interpret=True)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sleepfc_jax.models.convolution import Conv, Dense, Envelopes
-from sleepfc_jax.models.kernels import library
 from sleepfc_jax.models.layers import max_pool, mean_pool, overlapping_max_pool
+from sleepfc_jax.models.layers.convolution import Conv, Dense, Envelopes
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.normalisation import Activation, BatchNorm, LayerNorm
+from sleepfc_jax.models.layers.platform import Target, tracing_for
 from sleepfc_jax.models.mltcn import TCN
-from sleepfc_jax.models.normalisation import Activation, BatchNorm, LayerNorm
-from sleepfc_jax.models.platform import Target, tracing_for
 from sleepfc_jax.models.sleepfc.network import SleepFC
 from tests.models.reference import assert_close, assert_same, normal, random_variables, value_and_gradients
 

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sleepfc_jax.models.attention import attention, recording_paths
-from sleepfc_jax.models.kernels import build as building
-from sleepfc_jax.models.kernels import library
-from sleepfc_jax.models.kernels.build import build
-from sleepfc_jax.models.kernels.convolution import kernel_convolution
+from sleepfc_jax.models.layers.attention import attention, recording_paths
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.kernels.convolution import kernel_convolution
+from sleepfc_jax.models.layers.kernels.library import build
 from tests.builders import ROOT
 from tests.models.kernel_checks import check_all, check_library
 from tests.models.reference import assert_is_attention, heads
@@ -98,13 +97,13 @@ def test_jobs_that_start_together_each_get_a_whole_library(tmp_path):
 
 @pytest.mark.usefixtures("compiler")
 def test_only_another_processor_jaxlib_or_source_is_built_again(tmp_path, monkeypatch):
-    sources = shutil.copytree(building._SOURCES, tmp_path / "sources")
-    monkeypatch.setattr(building, "_SOURCES", sources)
+    sources = shutil.copytree(library._SOURCES, tmp_path / "sources")
+    monkeypatch.setattr(library, "_SOURCES", sources)
     built = [build(tmp_path)]
     assert built[0].stat().st_ino == build(tmp_path).stat().st_ino
     (tmp_path / "processor").write_text("another")
     built.append(build(tmp_path))
-    monkeypatch.setattr(building.metadata, "version", lambda _: "99")
+    monkeypatch.setattr(library.metadata, "version", lambda _: "99")
     built.append(build(tmp_path))
     (sources / "vectors.h").write_text("// changed")
     assert len({*built, build(tmp_path)}) == 4

@@ -6,12 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
-from sleepfc_jax.analysis.pooling import run_metrics
+from sleepfc_jax.analysis.run_metrics import run_metrics
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.predictions import Predictions
-from sleepfc_jax.formats.run_folder import RunFolder, Validation
-from sleepfc_jax.report import results, run_report
-from sleepfc_jax.training.pooling import pool_folds
+from sleepfc_jax.formats.stored.run_folder import Predictions, RunFolder, Validation
+from sleepfc_jax.report import run_report
+from sleepfc_jax.runs import gather_results
 
 
 @pytest.fixture
@@ -53,15 +52,15 @@ def relabel(run, spec, overrides, lead, epochs):
 def test_the_papers_figures_need_its_model_epochs_lead_and_folds(
     run, monkeypatch, spec, overrides, lead, epochs, kappa
 ):
-    monkeypatch.setattr(results, "write_run_report", lambda *args, **options: None)  # drawing is slow
+    monkeypatch.setattr(run_report, "write_run_report", lambda *args, **options: None)  # drawing is slow
     relabel(run, spec, overrides, lead, epochs)
-    assert pool_folds(run).get("paper", {}).get("kappa") == kappa
+    assert gather_results(run).get("paper", {}).get("kappa") == kappa
 
 
 def test_the_report_shows_the_papers_figures_and_the_decoders_effect(run):
     assert "decoder" not in run.report.read_text()
     relabel(run, "sleep_edf_20:tsanet", {}, "EEG Fpz-Cz", 42_308)
-    pool_folds(run)
+    gather_results(run)
     for phrase in ("own figures (Fu et al.", "Epochs that the decoder changed", "Transitions after the decoder"):
         assert phrase in run.report.read_text()
 
@@ -88,7 +87,7 @@ def test_phase_twos_curve_starts_at_the_state_that_phase_one_kept(run, monkeypat
     relabel(run, "custom", {"train.phase1.monitor": monitor}, "C4-M1", 600)
     rows = [(1, 10, 1, 0.5, 0.6), (1, 20, 1, 0.7, 0.8), (1, 30, 1, 0.9, 0.7), (2, 0, None, 1, 0.8), (2, 10, 1, 1, 0.8)]
     run.fold(0).write_history([Validation(*row) for row in rows])
-    pool_folds(run)
+    gather_results(run)
     assert list(drawn["curves"].axes[1].lines[1].get_xdata()) == steps
 
 
@@ -145,7 +144,7 @@ def test_the_worst_subject_comes_first_with_its_fold_and_figures_can_be_saved(tm
     metrics = run_metrics(nights, decoded=False, simulated=True, warnings=[], partly_reviewed={"n0"})
     assert [(row["subject"], row["fold"]) for row in metrics["subjects"] if row["outlier"]] == [("$p7^$", 1)]
     assert metrics["statistics_agreement"]["N3_min"]["nights"] == 9
-    results.write_results(RunFolder(tmp_path), nights, metrics, title="", facts={}, figures="pdf")
+    run_report.write_results(RunFolder(tmp_path), nights, metrics, title="", facts={}, figures="pdf")
     page = (tmp_path / "report.html").read_text()
     assert page.index("$p7^$ (outlier)</th><td>1</td>") < page.index("$p0^$</th>")
     assert "9 nights of 9 subjects, which is too few for reliable limits" in page

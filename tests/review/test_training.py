@@ -8,7 +8,7 @@ import pytest
 
 import sleepfc_jax
 from sleepfc_jax.data.dataset import read_dataset
-from sleepfc_jax.data.preprocessing import Preprocessing
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import stage_codes
 from tests.builders import TINY, assert_refused, read_rows
 

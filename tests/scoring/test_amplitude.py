@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sleepfc_jax
-from sleepfc_jax.formats.model_file import read_model, write_model
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from tests.builders import TINY, channel, noise, write_edf
 from tests.data.test_dataset import load
 

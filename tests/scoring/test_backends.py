@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 import sleepfc_jax
 from sleepfc_jax import InputError, load_model
 from sleepfc_jax.catalog import MODELS
-from sleepfc_jax.evaluator.numpy_backend import NumpyBackend
-from sleepfc_jax.formats.model_file import STARTER, read_model, write_model
-from sleepfc_jax.training.engine import Engine
-from sleepfc_jax.training.jax_backend import JaxBackend
+from sleepfc_jax.evaluator.network import NumpyBackend
+from sleepfc_jax.formats.stored.model_file import STARTER, read_model, write_model
+from sleepfc_jax.training.exported import JaxBackend
+from sleepfc_jax.training.sweep.engine import Engine
 from tests.builders import noise, probabilities, read_rows
 
 

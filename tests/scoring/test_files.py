@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax import InputError, load_model
 from sleepfc_jax.config import default_config
-from sleepfc_jax.data import preprocessing, quality, resampling
-from sleepfc_jax.formats import samples
-from sleepfc_jax.formats.edf_recording import read_recording
+from sleepfc_jax.formats.recordings import recording
+from sleepfc_jax.formats.recordings.edf import read_recording
+from sleepfc_jax.preprocessing import pipeline, quality, resampling
 from sleepfc_jax.scoring.model import Model
 from tests.builders import annotations, assert_refused, channel, noise, probabilities, read_rows, sine, write_edf
 
@@ -124,15 +124,15 @@ def test_working_in_blocks_changes_nothing(tmp_path, monkeypatch, rate, kind, na
     signal[100 * rate : 101 * rate] = 480
     records = [b"+%d\x14\x14\0" % (second + 45 * (second > 700 and kind == "EDF+D")) for second in range(1200)]
     path = write_edf(tmp_path / "a.edf", channel(samples=signal, rate=rate), annotations(records), kind=kind)
-    settings, whole = preprocessing.Preprocessing(**default_config(name).preprocessing), read_recording(path)
-    expected, digest = preprocessing.preprocess(whole, settings), whole.digest
+    settings, whole = pipeline.Preprocessing(**default_config(name).preprocessing), read_recording(path)
+    expected, digest = pipeline.preprocess(whole, settings), whole.digest
 
-    for module in (samples, quality, resampling):
+    for module in (recording, quality, resampling):
         monkeypatch.setattr(module, "BLOCK", 50_001)
-    monkeypatch.setattr(preprocessing, "_BLOCK_EPOCHS", 7)
+    monkeypatch.setattr(pipeline, "_BLOCK_EPOCHS", 7)
     lazy = read_recording(path)
-    found = preprocessing.preprocess(lazy, settings)
-    assert (type(lazy.samples), lazy.digest, "clipped" in found.flags) == (samples.LazySamples, digest, True)
+    found = pipeline.preprocess(lazy, settings)
+    assert (type(lazy.samples), lazy.digest, "clipped" in found.flags) == (recording.LazySamples, digest, True)
     assert_array_equal(found.flags, expected.flags)
     usable = found.flags != "gap"  # a gap is filled with a median, which blocks only estimate
     assert_allclose(found.epochs[usable], expected.epochs[usable], atol=1e-4 if kind == "EDF+C" else 0.02)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sleepfc_jax import load_model
-from sleepfc_jax.analysis.label_faults import better_relabelling, better_shift
+from sleepfc_jax.scoring.label_check import better_relabelling, better_shift
 from sleepfc_jax.simulator.cohort import write_cohort
 from tests.builders import REAL_DATA
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sleepfc_jax import InputError, load_model
-from sleepfc_jax.formats.edf_recording import read_recording
-from sleepfc_jax.formats.model_file import read_model, write_model
+from sleepfc_jax.formats.recordings.edf import read_recording
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.simulator.cohort import simulate_night
 from tests.builders import channel, noise, probabilities, read_rows, sine, write_edf
 

@@ -7,8 +7,8 @@ from scipy.signal import lfilter, resample_poly
 from sleepfc_jax import load_model
 from sleepfc_jax.config.fields import restore
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.edf_recording import read_recording
-from sleepfc_jax.formats.model_file import STARTER, read_model, write_model
+from sleepfc_jax.formats.recordings.edf import read_recording
+from sleepfc_jax.formats.stored.model_file import STARTER, read_model, write_model
 from sleepfc_jax.simulator.cohort import simulate_night
 from sleepfc_jax.stages import N1, N2, N3, REM, W, stage_codes
 from sleepfc_jax.training.run import plan_fit

@@ -8,15 +8,15 @@ from flax.traverse_util import flatten_dict
 
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.config.loading import SHIPPED, load_config
-from sleepfc_jax.data.night import Night
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.studies.definition import load_study
-from sleepfc_jax.training.readout_fitting import fit_readout, with_decoder
+from sleepfc_jax.training.readout import fit_readout, with_decoder
 from sleepfc_jax.training.step import Learner
 from tests.builders import TINY
 from tests.models.reference import assert_numpy_agrees, normal, numpy_logits, random_variables
 
 TRUTH = np.arange(200, dtype=np.int8) // 8 % 5
-NIGHT = Night("", "", "", False, "", TRUTH, Path())
+NIGHT = LabelledNight("", "", "", False, "", TRUTH, Path())
 
 
 def runs(study):

@@ -9,9 +9,9 @@ import pytest
 from jax._src.cudnn import fused_attention_stablehlo as cudnn
 
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.models.platform import Target, tracing_for
-from sleepfc_jax.training.devices import FoldPerDevice
+from sleepfc_jax.models.layers.platform import Target, tracing_for
 from sleepfc_jax.training.step import Batch, Learner
+from sleepfc_jax.training.sweep.devices import FoldPerDevice
 from tests.builders import TINY
 from tests.models.reference import normal, random_variables
 

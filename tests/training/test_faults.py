@@ -11,7 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from sleepfc_jax.data.windows import TrainingWindows
-from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.training.monitor import Monitor
 from tests.builders import assert_refused
 

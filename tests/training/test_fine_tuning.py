@@ -1,7 +1,7 @@
 import numpy as np
 
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 from tests.builders import assert_refused
 
 

@@ -10,9 +10,9 @@ import filelock
 import jax
 import pytest
 
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.models.kernels import library
-from sleepfc_jax.training.engine import Engine
+from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.training.sweep.engine import Engine
 from tests.builders import ROOT, assert_refused
 
 GPU_IS_FULL = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 12582912 bytes."

@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sleepfc_jax
-from sleepfc_jax.config.phases import phases
+from sleepfc_jax.config.fields import phases
 from sleepfc_jax.data.windows import TrainingWindows
 from sleepfc_jax.evaluator.network import Network
-from sleepfc_jax.formats.model_file import read_model, write_model
-from sleepfc_jax.formats.run_folder import RunFolder, Validation
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
+from sleepfc_jax.formats.stored.run_folder import RunFolder, Validation
+from sleepfc_jax.runs import _curve
 from sleepfc_jax.training.monitor import Monitor
-from sleepfc_jax.training.pooling import _curve
 from sleepfc_jax.training.run import plan_cross_validation
 from sleepfc_jax.training.validation import validation_scores
 from tests.builders import TINY, probabilities, read_rows

@@ -10,13 +10,14 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from sleepfc_jax.training.hosts import Host
+from sleepfc_jax.training.sweep.hosts import Host
 from tests.builders import ROOT
 
 HOST = """
 import os, sys
 from sleepfc_jax.cli.main import main
-from sleepfc_jax.training import hosts, run
+from sleepfc_jax.training import run
+from sleepfc_jax.training.sweep import hosts
 
 def train_when_released(plan, stop, train=run.Plan.train):
     sys.stdin.readline()

@@ -5,8 +5,8 @@ from flax.traverse_util import flatten_dict
 from numpy.testing import assert_allclose
 
 from sleepfc_jax.config import default_config
-from sleepfc_jax.models.convolution import Conv, Dense, Envelopes
-from sleepfc_jax.models.normalisation import BatchNorm
+from sleepfc_jax.models.layers.convolution import Conv, Dense, Envelopes
+from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.training.initial import first_variables, rescaled, shapes
 from sleepfc_jax.training.step import Learner
 

@@ -9,8 +9,8 @@ from sklearn.metrics import cohen_kappa_score
 
 from sleepfc_jax.catalog import MODELS
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.run_folder import RunFolder
+from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.simulator.cohort import write_cohort
 from sleepfc_jax.stages import STAGES
 from sleepfc_jax.training.run import plan_cross_validation

@@ -6,7 +6,7 @@ from sklearn.metrics import cohen_kappa_score
 
 import sleepfc_jax
 from sleepfc_jax.cli.main import main
-from sleepfc_jax.formats.model_file import read_model
+from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.simulator.cohort import write_cohort
 from tests.builders import TINY, assert_refused, read_rows
 from tests.conftest import made_once

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from sleepfc_jax import load_model
-from sleepfc_jax.analysis.calibration import calibration
+from sleepfc_jax.analysis.metrics import calibration
 from sleepfc_jax.evaluator.readout import Readout
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.training.readout_fitting import fit_temperature, fusion_weights
+from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.training.readout import fit_temperature, fusion_weights
 from tests.builders import TINY, probabilities, read_rows
 
 

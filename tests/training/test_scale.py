@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from tensorboardX.proto.event_pb2 import Event
 
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.model_file import read_model
-from sleepfc_jax.formats.run_folder import RunFolder
-from sleepfc_jax.training.devices import DataParallel
+from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.training.step import Batch, Learner
+from sleepfc_jax.training.sweep.devices import DataParallel
 from tests.builders import TINY
 from tests.models.reference import normal, random_variables
 

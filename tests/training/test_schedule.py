@@ -1,8 +1,8 @@
 import pytest
 
+from sleepfc_jax.config.fields import phases
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.config.phases import phases
-from sleepfc_jax.formats.run_folder import Validation
+from sleepfc_jax.formats.stored.run_folder import Validation
 from sleepfc_jax.training.schedule import Schedule
 
 

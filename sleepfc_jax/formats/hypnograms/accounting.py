@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.hypnograms.columns import Layout, heading_role, two_stage_columns
+from sleepfc_jax.formats.files.tables import Row, normalise
+from sleepfc_jax.formats.hypnograms.columns import TableLayout, heading_role, two_stage_columns
 from sleepfc_jax.formats.hypnograms.entries import Entry
 from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, named_stage
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import DAY_S, parse_clock, parse_seconds
-from sleepfc_jax.formats.table import Row, normalise
 from sleepfc_jax.stages import UNSCORED
 
 _SUGGESTS_STAGES = re.compile(
@@ -23,7 +23,7 @@ _MOST_RESTARTS = 100
 _SHORTEST_EPOCH_S = 5
 
 
-def check_stage_columns(path: Path, layout: Layout) -> None:
+def check_stage_columns(path: Path, layout: TableLayout) -> None:
     """Refuses a table with a second column of stages, unless that column says the same as the first."""
     chosen = layout.columns["stage"]
     for column in layout.unused_columns:
@@ -43,7 +43,7 @@ def check_stage_columns(path: Path, layout: Layout) -> None:
             raise two_stage_columns(path, layout.headings, [chosen, column])
 
 
-def check_time_columns(path: Path, layout: Layout, options: HypnogramOptions) -> None:
+def check_time_columns(path: Path, layout: TableLayout, options: HypnogramOptions) -> None:
     """For a table without onsets: refuses it if some other column has times that would place the stages otherwise."""
     rows = layout.staged
     numbers = [parse_seconds(row.cell(layout.columns.get("epoch"))) for row in rows]
@@ -84,7 +84,7 @@ def check_times_run_on(path: Path, staged: Sequence[Entry], *, undated_clock: bo
         )
 
 
-def _repeats_current_stage(layout: Layout, column: int) -> bool:
+def _repeats_current_stage(layout: TableLayout, column: int) -> bool:
     """RemLogic writes the current stage beside every event, and the stages themselves as events."""
     is_events = heading_role(layout.heading_of(layout.columns["stage"])) == "event"
     return is_events and normalise(layout.heading_of(column)) == "sleep stage"
@@ -110,7 +110,7 @@ def _differ_in_pattern(pairs: set[tuple[str, str]]) -> bool:
     return len({theirs for theirs, _ in pairs}) < len(pairs)
 
 
-def _may_be_run_lengths(layout: Layout, cells: Sequence[str]) -> bool:
+def _may_be_run_lengths(layout: TableLayout, cells: Sequence[str]) -> bool:
     stages = [row.cell(layout.columns["stage"]) for row in layout.staged]
     is_runs = len(stages) > 3 and all(before != after for before, after in itertools.pairwise(stages))
     return is_runs and len(set(cells)) > 1 and all(int(as_code(cell) or 0) > 0 for cell in cells)

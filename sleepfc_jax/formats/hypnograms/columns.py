@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.files.tables import Row, normalise
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, label_key, named_stage, parse_codes
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import Stamp, parse_clock, parse_seconds, parse_stamp
-from sleepfc_jax.formats.table import Row, normalise
 from sleepfc_jax.stages import STAGES
 
 # These are matched against a normalised heading. Supporting a vendor usually takes only its words here.
@@ -32,7 +32,7 @@ _MOST_COLUMNS = 64
 
 
 @dataclass
-class Layout:
+class TableLayout:
     body: list[Row]
     skipped: list[Row]
     """The rows between the headings (or the top of the file) and the body."""
@@ -83,7 +83,7 @@ def heading_role(heading: str) -> str | None:
     return next((role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, normalise(heading))), None)
 
 
-def find_layout(path: Path, rows: list[Row], options: HypnogramOptions) -> Layout:
+def find_layout(path: Path, rows: list[Row], options: HypnogramOptions) -> TableLayout:
     codes = parse_codes(options.codes) if options.codes else {}
     at = _heading_row(rows, options.stage_column)
     headings = [] if at is None else rows[at].cells
@@ -113,7 +113,7 @@ def find_layout(path: Path, rows: list[Row], options: HypnogramOptions) -> Layou
         return at is None and not (is_unscored or _is_stage(row.cell(stage), codes))
 
     body = list(itertools.dropwhile(is_preamble, below))
-    return Layout(body, below[: len(below) - len(body)], columns, headings, codes, options.epoch_s)
+    return TableLayout(body, below[: len(below) - len(body)], columns, headings, codes, options.epoch_s)
 
 
 def two_stage_columns(path: Path, headings: Sequence[str], columns: Sequence[int]) -> InputError:

@@ -6,13 +6,11 @@ import re
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.tables import Row
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.hypnograms.reviewed import from_review
 from sleepfc_jax.formats.hypnograms.tables import from_table
 from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
-from sleepfc_jax.formats.reviewed_file import is_review, review_from_rows
-from sleepfc_jax.formats.table import Row
 
 _LUNA_TIMES = {3: (1, 2), 4: (2, 3), 6: (3, 4)}
 """For each number of columns, which hold the start and the stop."""
@@ -21,8 +19,6 @@ _LUNA_UNSCORED = ("L", "G")
 
 
 def from_rows(path: Path, rows: list[Row], options: HypnogramOptions) -> Hypnogram:
-    if is_review(rows):
-        return from_review(path, review_from_rows(path, rows))
     first = _words(rows[0]) if rows else []
     if path.suffix.lower() in (".annot", ".eannot"):
         rows = [Row(row.line, ["?", *row.cells[1:]]) if row.cell(0) in _LUNA_UNSCORED else row for row in rows]

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.edf_header import check_duration
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span, Timing
 from sleepfc_jax.formats.hypnograms.names import CODES_HELP, interpret, is_event
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
-from sleepfc_jax.formats.lights import find_lights
+from sleepfc_jax.formats.recordings.edf_header import check_duration
+from sleepfc_jax.formats.recordings.lights import find_lights
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _EPOCH_LENGTHS_S = (10, 60)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.files.tables import Row, normalise
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.tables import from_table
 from sleepfc_jax.formats.hypnograms.xml_files import EXPORT_AGAIN, unknown_layout
-from sleepfc_jax.formats.table import Row, normalise
 
 _AUTOMATIC_SCORERS = ("yasa", "gssc", "nidra", "sleepyland")
 """As ScoringHero names them in an epoch's `source`."""

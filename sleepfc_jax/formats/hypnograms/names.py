@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.table import normalise
+from sleepfc_jax.formats.files.tables import normalise
 from sleepfc_jax.stages import N1, N2, N3, REM, UNSCORED, W
 
 _NAMES = {

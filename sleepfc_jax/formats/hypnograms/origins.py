@@ -1,18 +1,63 @@
-"""Finds where a hypnogram's time 0 lies in a recording."""
+"""Finds where a hypnogram's times lie in a recording, across time zones and the start of daylight saving."""
 
+import dataclasses
 import datetime as dt
 
+import numpy as np
+
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.hypnograms.fit import Fit
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import flag
-from sleepfc_jax.formats.hypnograms.times import DAY_S, HOUR_S, clock_text, seconds_of_day
-from sleepfc_jax.formats.recording import Recording
-from sleepfc_jax.stages import EPOCH_S
+from sleepfc_jax.formats.hypnograms.times import DAY_S, HOUR_S, clock_text, may_hide_missing_hour, seconds_of_day
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
+TOLERANCE_S = 5 * EPOCH_S
+"""A hypnogram and its recording often start or end this far apart."""
 _ZONES_S = [half_hours * HOUR_S / 2 for half_hours in sorted(range(-22, 26), key=abs)]
 _MIDNIGHT = dt.time()
 """Anonymisers write this for an unknown time, and elapsed time starts at it."""
+
+
+class Fit:
+    """A shift is the seconds to add to the hypnogram's onsets, to count them from the recording's start."""
+
+    def __init__(self, hypnogram: Hypnogram, recording: Recording) -> None:
+        self._hypnogram, self._recording = hypnogram, recording
+        scored = [(span.onset_s, span.end_s) for span in hypnogram.spans if span.stage != UNSCORED]
+        self._edges = np.reshape(scored, (-1, 2))
+        self._firsts = hypnogram.spans[0].onset_s, hypnogram.first_scored_s
+        self._end_s = hypnogram.end_s
+        self.scored_s = float(np.diff(self._edges).sum())
+
+    def inside_s(self, shift_s: float) -> float:
+        return float(np.diff(np.clip(self._edges + shift_s, 0, self._recording.duration_s)).sum())
+
+    def outside_s(self, shift_s: float) -> float:
+        return self.scored_s - self.inside_s(shift_s)
+
+    def fits(self, shift_s: float) -> bool:
+        return self.outside_s(shift_s) <= min(TOLERANCE_S, self.scored_s / 2)
+
+    def starts_together(self, shift_s: float) -> bool:
+        return any(abs(first_s + shift_s) <= TOLERANCE_S for first_s in self._firsts)
+
+    def ends_together(self, shift_s: float) -> bool:
+        return abs(self._end_s + shift_s - self._recording.duration_s) <= TOLERANCE_S
+
+    def by_clock(self, zero_s: float, start: dt.time) -> float:
+        """The shift for onsets that count from the time of day `zero_s`, where the recording starts at `start`."""
+        hypnogram, recording = self._hypnogram, self._recording
+        shift_s = zero_s - seconds_of_day(start)
+        dated = []
+        if hypnogram.start_date and recording.start_date:
+            dated = [shift_s + (hypnogram.start_date - recording.start_date).days * DAY_S]
+            if hypnogram.clock.period_s == DAY_S and self.inside_s(dated[0]):
+                return dated[0]
+        # Dates are often missing or anonymised, so take the day that fits best. A 12-hour clock has two fits per day.
+        halves = (0.5, -0.5, 1.5, -1.5) if hypnogram.clock.period_s < DAY_S else ()
+        candidates = [first + days * DAY_S for first in (*dated, shift_s) for days in (0, 1, -1, *halves)]
+        return max(candidates, key=lambda shift: round(self.inside_s(shift)))
 
 
 def find_origin(hypnogram: Hypnogram, recording: Recording) -> tuple[float, list[str]]:
@@ -91,3 +136,52 @@ def _unused_clock_warnings(hypnogram: Hypnogram, start: dt.time) -> list[str]:
         f"its clock times say that it starts at {clock_text(hypnogram.unused_start_s)}, but the recording starts at "
         f"{start}. The clock times were not used; if they are right, give {flag('hypnogram_shift', round(later_s))}"
     ]
+
+
+def with_daylight_saving(hypnogram: Hypnogram, recording: Recording, shift_s: float) -> Hypnogram:
+    """`shift_s` counts the hypnogram's onsets from the recording's start."""
+    if hypnogram.timing != "clock" or hypnogram.clock.utc_offset_s is not None:
+        return hypnogram
+    fits = Fit(hypnogram, recording).fits(shift_s)
+    if (after_s := hypnogram.after_missing_hour_s) is None:
+        return hypnogram if fits else _with_long_stage_shortened(hypnogram, recording, shift_s)
+
+    closed = hypnogram.shifted(-HOUR_S, after_s)
+    changed = _zone_changes(hypnogram, recording, after_s)
+    if changed or (changed is False and fits):
+        return closed if changed else hypnogram
+    if not fits and Fit(closed, recording).fits(shift_s):
+        return closed.warned(_moved_back(after_s))
+    return hypnogram.warned(*hypnogram.daylight_saving_warnings)
+
+
+def _zone_changes(hypnogram: Hypnogram, recording: Recording, at_s: float) -> bool | None:
+    """Whether the user's zone changes its clock within a day of that time. None if the zone or the date is unknown."""
+    day, zone = hypnogram.start_date or recording.start_date, hypnogram.options.zone
+    if not (zone and day):
+        return None
+    moment = dt.datetime.combine(day, dt.time(), zone) + dt.timedelta(
+        seconds=at_s if hypnogram.start_date else DAY_S / 2
+    )
+    return (moment - dt.timedelta(days=1)).utcoffset() != (moment + dt.timedelta(days=1)).utcoffset()
+
+
+def _with_long_stage_shortened(hypnogram: Hypnogram, recording: Recording, shift_s: float) -> Hypnogram:
+    long = [span for span in hypnogram.spans if may_hide_missing_hour(span.onset_s, span.duration_s)]
+    if len(long) != 1:
+        return hypnogram
+    spans = [
+        span._replace(duration_s=span.duration_s - HOUR_S) if span is long[0] else span for span in hypnogram.spans
+    ]
+    shortened = dataclasses.replace(hypnogram, spans=spans).shifted(-HOUR_S, long[0].end_s - 1)
+    fit = Fit(shortened, recording)
+    return (
+        shortened.warned(_moved_back(long[0].end_s)) if fit.fits(shift_s) and fit.ends_together(shift_s) else hypnogram
+    )
+
+
+def _moved_back(after_s: float) -> str:
+    return (
+        f"its stages fit the recording only if the clock skipped an hour before {clock_text(after_s)}. That was taken "
+        "for the start of daylight saving, and the later stages were moved back an hour"
+    )

@@ -8,27 +8,27 @@ from collections.abc import Iterable, Mapping, Set
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.edf import Annotation, read_annotations
-from sleepfc_jax.formats.edf_header import is_edf, read_header
+from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes, read_tables
 from sleepfc_jax.formats.hypnograms.dialects import from_rows
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span
 from sleepfc_jax.formats.hypnograms.json_files import from_json
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions, flag
-from sleepfc_jax.formats.hypnograms.reviewed import with_origin_of_export
 from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_levels_named
 from sleepfc_jax.formats.hypnograms.xml_files import EXPORT_AGAIN, from_xml
-from sleepfc_jax.formats.mne_files import needs_mne, open_raw, raw_annotations
-from sleepfc_jax.formats.night_outputs import SCORE_COMMAND, is_model_output
-from sleepfc_jax.formats.prepared_night import is_prepared, read_prepared_labels
-from sleepfc_jax.formats.table import Row, read_bytes, read_tables
-from sleepfc_jax.formats.text import decode_text
-from sleepfc_jax.stages import UNSCORED
+from sleepfc_jax.formats.recordings.edf import Annotation, read_annotations
+from sleepfc_jax.formats.recordings.edf_header import is_edf, read_header
+from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations
+from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_labels
+from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, is_model_output
+from sleepfc_jax.formats.stored.reviewed_file import Review, is_review, review_from_rows, reviews_among
+from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 
 def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> Hypnogram:
     if path.is_file() and is_edf(path):
-        return with_origin_of_export(_from_edf(path, options))
+        return _with_origin_of_export(_from_edf(path, options))
     if needs_mne(path):
         return _from_annotations(path, raw_annotations(open_raw(path)), options)
     if is_prepared(path):
@@ -49,7 +49,7 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> H
         return hypnogram.warned(
             f"it is named like a file of the UCD database, where 1 is REM. If it is one, give {flag('codes', 'ucddb')}"
         )
-    return with_origin_of_export(hypnogram)
+    return _with_origin_of_export(hypnogram)
 
 
 def read_sequence(argument: str, stages: object, options: HypnogramOptions) -> Hypnogram:
@@ -67,6 +67,8 @@ def _from_sheets(path: Path, sheets: list[list[Row]], options: HypnogramOptions)
     """Reads the first sheet that holds stages. A text file is a single sheet."""
     found, errors = {}, []
     for number, rows in enumerate(sheets, 1):
+        if is_review(rows):
+            return _from_review(path, review_from_rows(path, rows))
         try:
             found[number] = from_rows(path, rows if options.codes else with_levels_named(path, rows), options)
         except InputError as error:
@@ -110,3 +112,22 @@ def _from_edf(path: Path, options: HypnogramOptions) -> Hypnogram:
 def _from_annotations(path: Path, annotations: Iterable[Annotation], options: HypnogramOptions) -> Hypnogram:
     entries = [Entry(f"second {onset:g}", text.strip(), onset, length) for onset, length, text in annotations]
     return from_entries(path, entries, "onset", options)
+
+
+def _from_review(path: Path, review: Review) -> Hypnogram:
+    """A review is always on the recording's own epochs, so the options for a lab's other hypnograms don't apply."""
+    epochs = enumerate(zip(review.stages.tolist(), review.checked.tolist(), strict=True))
+    spans = [Span(i * EPOCH_S, EPOCH_S, stage, checked) for i, (stage, checked) in epochs]
+    lights = Lights(*(epoch and epoch * EPOCH_S for epoch in (review.lights_off, review.lights_on)))
+    return Hypnogram(path, spans, "position", HypnogramOptions(), lights=lights, is_review=True)
+
+
+def _with_origin_of_export(hypnogram: Hypnogram) -> Hypnogram:
+    """An exported file can't say who scored each epoch, but the review beside it can."""
+    source = hypnogram.path.parent / f"{hypnogram.path.stem}.csv"
+    review = reviews_among([source]).get(source) if source != hypnogram.path else None
+    if not review or len(stages := hypnogram.stages) != len(review.stages):
+        return hypnogram
+    same = stages == review.stages
+    exported = _from_review(hypnogram.path, dataclasses.replace(review, stages=stages, checked=review.checked & same))
+    return exported if same.all() else exported.warned(f"it differs from {source.name}; export the review again")

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.bids import inherited
+from sleepfc_jax.formats.files.bids import inherited
+from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes
 from sleepfc_jax.formats.hypnograms.names import described_stage, label_key, named_stage
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.table import Row, read_bytes
-from sleepfc_jax.formats.text import decode_text
 from sleepfc_jax.stages import UNSCORED, stage_names
 
 

@@ -10,17 +10,26 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.tables import Row
 from sleepfc_jax.formats.hypnograms.accounting import check_stage_columns, check_time_columns, check_times_run_on
-from sleepfc_jax.formats.hypnograms.clocks import Clock, on_one_axis, seconds_between, went_back
-from sleepfc_jax.formats.hypnograms.columns import Layout, find_layout
+from sleepfc_jax.formats.hypnograms.columns import TableLayout, find_layout
 from sleepfc_jax.formats.hypnograms.entries import Entry, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, label_key, parse_codes
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
-from sleepfc_jax.formats.hypnograms.times import HOUR_S, clock_text, parse_clock, parse_seconds, parse_stamp
-from sleepfc_jax.formats.night_outputs import SCORE_COMMAND
-from sleepfc_jax.formats.predictions import PROBABILITY_COLUMNS
-from sleepfc_jax.formats.table import Row
+from sleepfc_jax.formats.hypnograms.times import (
+    HOUR_S,
+    Clock,
+    clock_text,
+    on_one_axis,
+    parse_clock,
+    parse_seconds,
+    parse_stamp,
+    seconds_between,
+    went_back,
+)
+from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND
+from sleepfc_jax.formats.stored.run_folder import PROBABILITY_COLUMNS
 
 _NO_DATE = dt.date(1970, 1, 1)
 """MNE counts undated onsets from this day."""
@@ -76,7 +85,7 @@ def _has_pandas_heading(rows: Sequence[Row], options: HypnogramOptions) -> bool:
     return all(as_code(cell) is None for cell in rest) or all("." in cell for cell in rest)
 
 
-def _by_position(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+def _by_position(path: Path, layout: TableLayout, options: HypnogramOptions) -> Hypnogram:
     column = layout.columns["stage"]
     # A mistyped first stage must not pass for a title, or every stage would move by one epoch.
     repeats = Counter(tuple(row.cells) for row in layout.skipped)
@@ -100,7 +109,7 @@ def _is_title(text: str) -> bool:
     return not text or (len(text) > 4 and not like_a_stage)
 
 
-def _by_epoch_number(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+def _by_epoch_number(path: Path, layout: TableLayout, options: HypnogramOptions) -> Hypnogram:
     rows, epoch_s = _placed_rows(path, layout, "epoch"), options.epoch_s
     numbers = [round(parse_seconds(row.cell(layout.columns["epoch"])) or 0) for row in rows]
     first = 0 if 0 in numbers else 1
@@ -120,7 +129,7 @@ def _by_epoch_number(path: Path, layout: Layout, options: HypnogramOptions) -> H
     return _with_unused_clock(hypnogram, layout, rows, onsets)
 
 
-def _end_to_end(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+def _end_to_end(path: Path, layout: TableLayout, options: HypnogramOptions) -> Hypnogram:
     """Reads a table in which each stage starts where the one before it ends."""
     role = "duration" if "duration" in layout.columns else "end"
     rows = _placed_rows(path, layout, role)
@@ -146,7 +155,7 @@ def _end_to_end(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnog
     return from_entries(path, entries, "onset", options).warned(*warnings)
 
 
-def _by_time(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram:
+def _by_time(path: Path, layout: TableLayout, options: HypnogramOptions) -> Hypnogram:
     rows = _placed_rows(path, layout, "start")
     is_clock = [parse_seconds(row.cell(layout.columns["start"])) is None for row in rows]
     by_clock = sum(is_clock) > len(rows) / 2
@@ -167,7 +176,7 @@ def _by_time(path: Path, layout: Layout, options: HypnogramOptions) -> Hypnogram
 
 
 def _by_clock(
-    path: Path, layout: Layout, rows: list[Row], durations: list[float | None], options: HypnogramOptions
+    path: Path, layout: TableLayout, rows: list[Row], durations: list[float | None], options: HypnogramOptions
 ) -> Hypnogram:
     onsets, date, clock = on_one_axis([stamp for row in rows if (stamp := layout.stamp(row, "start"))])
     time, elapsed = None, "elapsed" in layout.heading("start") or date == _NO_DATE
@@ -190,14 +199,16 @@ def _by_clock(
     return dataclasses.replace(hypnogram, start_date=date, start_time=time, clock=clock)
 
 
-def _first_after_clock_went_back(layout: Layout, entries: Sequence[Entry]) -> Entry | None:
+def _first_after_clock_went_back(layout: TableLayout, entries: Sequence[Entry]) -> Entry | None:
     pairs = list(itertools.pairwise(_staged(layout, entries)))
     found = [after for before, after in pairs if went_back(before.onset_s, before.duration_s, after.onset_s)]
     in_order = all(before.onset_s <= after.onset_s for before, after in pairs if after not in found[:1])
     return found[0] if found and in_order else None
 
 
-def _with_unused_clock(hypnogram: Hypnogram, layout: Layout, rows: Sequence[Row], onsets: Sequence[float]) -> Hypnogram:
+def _with_unused_clock(
+    hypnogram: Hypnogram, layout: TableLayout, rows: Sequence[Row], onsets: Sequence[float]
+) -> Hypnogram:
     """Keeps what a column of clock times says about the start, so that it can be checked against the recording."""
     later = next((i for i, onset_s in enumerate(onsets) if onset_s > onsets[0]), 0)
     for column in layout.unused_columns if later else ():
@@ -211,7 +222,7 @@ def _with_unused_clock(hypnogram: Hypnogram, layout: Layout, rows: Sequence[Row]
 
 
 def _entries(
-    layout: Layout, rows: Sequence[Row], onsets: Sequence[float], durations: Sequence[float | None]
+    layout: TableLayout, rows: Sequence[Row], onsets: Sequence[float], durations: Sequence[float | None]
 ) -> list[Entry]:
     return [
         Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, duration_s)
@@ -219,7 +230,7 @@ def _entries(
     ]
 
 
-def _staged(layout: Layout, entries: Sequence[Entry]) -> list[Entry]:
+def _staged(layout: TableLayout, entries: Sequence[Entry]) -> list[Entry]:
     """The entries that are stages. Numbers count only if the stages are not written in words."""
     words = [entry for entry in entries if is_stage_word(entry.label) or label_key(entry.label) in layout.codes]
     numbers = [entry for entry in entries if as_code(entry.label) in set("012345")]
@@ -227,7 +238,7 @@ def _staged(layout: Layout, entries: Sequence[Entry]) -> list[Entry]:
     return [entry for entry in entries if entry in stages]
 
 
-def _placed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
+def _placed_rows(path: Path, layout: TableLayout, role: str) -> list[Row]:
     """The rows that have a time. Notes and totals may have none, but a stage must."""
     placed = []
     for row in layout.skipped + layout.body:
@@ -239,7 +250,7 @@ def _placed_rows(path: Path, layout: Layout, role: str) -> list[Row]:
     return placed
 
 
-def _duration(path: Path, layout: Layout, row: Row) -> float | None:
+def _duration(path: Path, layout: TableLayout, row: Row) -> float | None:
     duration_s = layout.seconds(row, "duration")
     start, end = layout.stamp(row, "start"), layout.stamp(row, "end")
     if duration_s is None and start and end:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import equal_parts
-from sleepfc_jax.models.convolution import Dense
 from sleepfc_jax.models.layers import Features, end_to_end, softmax
+from sleepfc_jax.models.layers.convolution import Dense
 from sleepfc_jax.stages import STAGES
 
 

@@ -7,10 +7,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.attention import attention
-from sleepfc_jax.models.convolution import Conv, Dense
 from sleepfc_jax.models.layers import Features, mean_pool, pad_to_multiple, softmax
-from sleepfc_jax.models.normalisation import BatchNorm
+from sleepfc_jax.models.layers.attention import attention
+from sleepfc_jax.models.layers.convolution import Conv, Dense
+from sleepfc_jax.models.layers.normalisation import BatchNorm
 
 Fine = Float[Array, "batch fine width"]
 Coarse = Float[Array, "batch coarse width"]

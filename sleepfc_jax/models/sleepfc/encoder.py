@@ -6,10 +6,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.attention import SelfAttention
-from sleepfc_jax.models.convolution import Dense
 from sleepfc_jax.models.layers import Features, end_to_end
-from sleepfc_jax.models.normalisation import LayerNorm
+from sleepfc_jax.models.layers.attention import SelfAttention
+from sleepfc_jax.models.layers.convolution import Dense
+from sleepfc_jax.models.layers.normalisation import LayerNorm
 
 
 def positional_encoding(time: int, width: int, stride: float) -> Float[Array, "time width"]:

@@ -7,9 +7,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.attention import LONG
-from sleepfc_jax.models.grouping import group_by_group
 from sleepfc_jax.models.layers import Features
+from sleepfc_jax.models.layers.attention import LONG
+from sleepfc_jax.models.layers.scheduling import group_by_group
 from sleepfc_jax.models.sleepfc.classifier import Classifier
 from sleepfc_jax.models.sleepfc.cross_scale import CrossScaleContext
 from sleepfc_jax.models.sleepfc.encoder import Encoder

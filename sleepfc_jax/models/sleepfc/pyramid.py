@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models import platform
-from sleepfc_jax.models.convolution import Conv, Dense, Envelopes
-from sleepfc_jax.models.layers import Features, max_pool
-from sleepfc_jax.models.normalisation import Activation, BatchNorm, Moments, PerChannel
+from sleepfc_jax.models.layers import Features, max_pool, platform
+from sleepfc_jax.models.layers.convolution import Conv, Dense, Envelopes
+from sleepfc_jax.models.layers.normalisation import Activation, BatchNorm, Moments, PerChannel
 from sleepfc_jax.stages import RATE_HZ
 
 LEVELS = 3

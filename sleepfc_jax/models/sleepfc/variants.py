@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import TSANET_BRANCHES, UTIME_POOLS, UTIME_WIDTHS, XSLEEPNET_WIDTHS
-from sleepfc_jax.models.convolution import Conv
 from sleepfc_jax.models.layers import Features, max_pool
-from sleepfc_jax.models.normalisation import BatchNorm
+from sleepfc_jax.models.layers.convolution import Conv
+from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.models.sleepfc.network import SleepFC
 from sleepfc_jax.models.sleepfc.pyramid import LEVELS
 from sleepfc_jax.models.tsanet import Branch
@@ -51,7 +51,7 @@ class AttnSleep(nn.Module):
 _BACKBONES = {"utime": UTime, "xsleepnet": XSleepNet, "attnsleep": AttnSleep}
 
 
-class Variant(SleepFC):
+class AblatedSleepFC(SleepFC):
     backbone: str = "sleepfc"
     kept_levels: int = LEVELS
     context: bool = True
@@ -68,8 +68,8 @@ class Variant(SleepFC):
 
 def build(*, ablation: dict[str, Any], **sizes: Any) -> SleepFC:
     """The plain model, unless the config's `model.ablation` asks for another."""
-    if all(value == getattr(Variant, name) for name, value in ablation.items()):
+    if all(value == getattr(AblatedSleepFC, name) for name, value in ablation.items()):
         return SleepFC(**sizes)
     if ablation["context"] and ablation["backbone"] != "sleepfc":
         raise ValueError("cross-scale context needs SleepFC's own backbone")
-    return Variant(**sizes, **ablation)
+    return AblatedSleepFC(**sizes, **ablation)

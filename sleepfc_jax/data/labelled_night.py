@@ -1,0 +1,140 @@
+"""A prepared night in the cache, with its labels. Its signal, and any view of it, is read only when it is sliced."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sleepfc_jax.formats.stored.run_folder import Predictions
+from sleepfc_jax.preprocessing.spectra import Powers, filtered
+from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, W
+
+SAMPLE = np.dtype("<f4")
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledNight:
+    """The kept epochs of a recording. Slicing it gives their signal, as slicing an array would."""
+
+    name: str
+    subject: str
+    channel: str
+    simulated: bool
+    digest: str
+    """A hash of the raw signal. It does not depend on the file's location or on preprocessing."""
+    stages: Stages
+    signal_file: Path
+    first: int = 0
+    """The epoch of the recording at which the kept part starts."""
+    lead_in: int = 0
+    """How many epochs before the kept part may serve as context."""
+    hypnogram_shift: float | None = None
+    """The shift that the user has given to its hypnogram, in seconds."""
+    model_labelled: bool = False
+    warnings: tuple[str, ...] = ()
+    dataset: str = ""
+    """The name of its dataset, if it is from a pool. Its own name and its subject's then start with `DATASET/`."""
+    extra_leads: tuple["LabelledNight", ...] = ()
+    """The same night on other leads. They are only trained on, so that every result counts a night once."""
+    checked: Stages | None = None
+    """If a model gave some of the stages, these are the others."""
+    partly_reviewed: bool = False
+    amplitude_uv: float | None = None
+    """The size of its EEG before any scaling. A night with no signal has none."""
+
+    @property
+    def truth(self) -> Stages:
+        """The stages that a model is judged against."""
+        return self.stages if self.checked is None else self.checked
+
+    @property
+    def leads(self) -> tuple["LabelledNight", ...]:
+        return self, *self.extra_leads
+
+    def __len__(self) -> int:
+        return len(self.stages)
+
+    def __getitem__(self, epochs: slice) -> NDArray[np.float32]:
+        start, stop, _ = epochs.indices(len(self))
+        return self._read(start, stop)
+
+    def ending_at(self, stop: int, epochs: int) -> NDArray[np.float32]:
+        """Returns up to `epochs` epochs of signal that end before `stop`. They may begin before the kept part."""
+        return self._read(max(stop - epochs, -self.lead_in), stop)
+
+    def predictions(self, stages: Stages, probabilities: NDArray[np.float32], fold: int) -> Predictions:
+        """Pairs a model's output for every epoch with the scorer's stages, leaving out the unscored epochs."""
+        scored = np.flatnonzero(self.truth != UNSCORED)
+        columns = self.first + scored, self.truth[scored], stages[scored], probabilities[scored]
+        return Predictions(fold, self.subject, self.name, *columns)
+
+    def _read(self, start: int, stop: int) -> NDArray[np.float32]:
+        # Mapping only the requested epochs keeps memory use and open files from growing with the number of nights.
+        offset = (self.first + start) * EPOCH_SAMPLES * SAMPLE.itemsize
+        return np.memmap(self.signal_file, SAMPLE, "r", offset, (stop - start, EPOCH_SAMPLES))
+
+
+def by_dataset(nights: Iterable[LabelledNight]) -> dict[str, list[LabelledNight]]:
+    groups: dict[str, list[LabelledNight]] = {}
+    for night in nights:
+        groups.setdefault(night.dataset, []).append(night)
+    return groups
+
+
+def amplitudes(nights: Iterable[LabelledNight]) -> dict[str, float | None]:
+    return {night.name: night.amplitude_uv for night in nights}
+
+
+def kept_epochs(stages: Stages, *, wake_margin: int | None, drop_last: int) -> slice:
+    """Returns the slice from the first kept epoch to the last. Unscored epochs inside it stay as unlabelled context.
+
+    `wake_margin` counts scored epochs only, because only that reproduces the published Sleep-EDF epoch counts.
+    """
+    scored = np.flatnonzero(stages[: max(0, len(stages) - drop_last)] != UNSCORED)
+    asleep = np.flatnonzero(stages[scored] != W)
+    if wake_margin is not None and asleep.size:
+        scored = scored[max(0, asleep[0] - wake_margin) : asleep[-1] + wake_margin + 1]
+    return slice(int(scored[0]), int(scored[-1]) + 1) if scored.size else slice(0, 0)
+
+
+class Epochs(Protocol):
+    """The signal of consecutive epochs: an array of shape (epochs, samples), or something that slices like one."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, epochs: slice, /) -> NDArray[np.float32]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    night: Epochs
+    epochs: range
+
+    def __len__(self) -> int:
+        return len(self.epochs)
+
+    def __getitem__(self, epochs: slice) -> NDArray[np.float32]:
+        chosen = self.epochs[epochs]
+        return self.night[chosen.start : chosen.stop]
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    night: Epochs
+    change: Powers
+
+    def __len__(self) -> int:
+        return len(self.night)
+
+    def __getitem__(self, epochs: slice) -> NDArray[np.float32]:
+        return filtered(self.night[epochs], self.change)
+
+
+def ending_at(night: Epochs, stop: int, epochs: int) -> NDArray[np.float32]:
+    """Returns up to `epochs` epochs that end before `stop`. They may begin before a trimmed night's kept part."""
+    if isinstance(night, Filtered):
+        return filtered(ending_at(night.night, stop, epochs), night.change)
+    return night.ending_at(stop, epochs) if isinstance(night, LabelledNight) else night[max(0, stop - epochs) : stop]

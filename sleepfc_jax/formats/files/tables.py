@@ -1,0 +1,182 @@
+"""Reads rows of cells from a spreadsheet or from text in any common form, and reads and writes our own CSV files."""
+
+import codecs
+import csv
+import datetime as dt
+import functools
+import io
+import itertools
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sleepfc_jax.errors import InputError, require_file
+from sleepfc_jax.formats.files.atomic import write_text
+
+MAX_BYTES = 50_000_000
+_MAX_ROWS = 1_000_000
+_MAX_COLUMNS = 64
+_SEPARATORS = "\t;,|"
+"""In order of preference. A comma may also be a decimal mark, and `|` may be part of a stage's name."""
+_SAVE_AS = "Save it as CSV or .xlsx."
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# A spreadsheet may run text that starts with one of these as a formula. A leading apostrophe prevents that.
+_RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int | None) -> str:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+
+def read_bytes(path: Path) -> bytes:
+    require_file(path)
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(path, f"it is over the limit of {MAX_BYTES // 10**6} MB", "Export the sleep stages alone.")
+    return path.read_bytes()
+
+
+def read_tables(path: Path, content: bytes) -> list[list[Row]]:
+    """Returns one table for a text file, or one per sheet for a workbook. Blank rows are left out."""
+    tables = _sheets(path, content) if content.startswith(b"PK\x03\x04") else [_text_rows(path, content)]
+    return [[row for row in rows if any(row.cells)] for rows in tables]
+
+
+def read_records(path: Path, required: Sequence[str], remedy: str) -> list[tuple[int, dict[str, str]]]:
+    """Returns the line number and the cells of each row below the headings. Cells are keyed by lower-case heading.
+
+    The headings are the first row that contains all the `required` names.
+    """
+    rows = next(iter(read_tables(path, read_bytes(path))), [])
+    for at, headings in enumerate(rows):
+        if set(required) <= set(names := [heading.lower() for heading in headings.cells]):
+            below = (row for row in rows[at + 1 :] if row.cells != headings.cells)
+            return [(row.line, {name: row.cell(i) for i, name in enumerate(names)}) for row in below]
+    raise InputError(path, f"it lacks one of the columns {', '.join(required)}", remedy)
+
+
+@functools.lru_cache(4096)  # a hypnogram repeats a few labels thousands of times
+def normalise(text: str) -> str:
+    """Normalises text for look-up: returns its words in lower case, without accents or punctuation."""
+    letters = "".join(
+        c for c in unicodedata.normalize("NFKD", text.casefold()) if unicodedata.category(c)[0] not in "MC"
+    )
+    return " ".join(re.findall(r"[^\W_]+|[?\ufffd]", letters))
+
+
+def _text_rows(path: Path, content: bytes) -> list[Row]:
+    text = decode_text(content)
+    if "\0" in text:
+        raise InputError(path, "this is neither text nor an .xlsx workbook", _SAVE_AS)
+    lines = text.split("\n")
+    if len(lines) > _MAX_ROWS:
+        raise InputError(path, f"it has over {_MAX_ROWS:,} lines", "Export one row per epoch.")
+    if re.fullmatch(r'"?sep=.?"?\W*', lines[0], re.IGNORECASE):
+        lines[0] = ""  # a hint for Excel
+    # In a single column, pandas writes a missing value as "". That row must not be dropped as blank.
+    lines = ["" if line.lstrip().startswith("# ") else "-" if line == '""' else line for line in lines]
+
+    # Guess the separator from the end of the file, because a preamble may have a different layout.
+    sample = [line for line in lines if line.strip()][-200:]
+    separator = next((s for s in _SEPARATORS if sum(s in line for line in sample) > len(sample) / 2), None)
+    if separator is None and sum(bool(re.match(r'\s*"?-?\d\S*\s+\S', line)) for line in sample) > len(sample) / 2:
+        return [Row(i, _split_on_spaces(line)) for i, line in enumerate(lines, 1)]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator or "\t", skipinitialspace=True)
+    try:
+        return [Row(reader.line_num, [_trim(cell) for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(path, f"line {reader.line_num} is not a row of a table ({error})", _SAVE_AS) from error
+
+
+def _split_on_spaces(line: str) -> list[str]:
+    # Some spaces belong inside a cell, as in `Sleep stage 2` and `10:30:00 PM`.
+    cell = r'"[^"]*"|(?:(?:sleep )?stage \S+|movement time|\S+ [AP]M\b)|\S+'
+    return [_trim(found) for found in re.findall(cell, line, re.IGNORECASE)]
+
+
+def _trim(cell: str) -> str:
+    return cell.strip().strip("\"'\u200b").strip()
+
+
+def _sheets(path: Path, content: bytes) -> list[list[Row]]:
+    import openpyxl  # slow to import, and seldom needed
+
+    try:
+        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_BYTES:
+            raise ValueError(f"it unpacks to over {MAX_BYTES // 10**6} MB")
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns about styles, which don't matter here
+            sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
+            tables = []
+            for sheet in sheets:
+                sheet.reset_dimensions()  # some programs record them wrongly
+                rows = itertools.islice(sheet.iter_rows(values_only=True), _MAX_ROWS)
+                tables.append([Row(i, [_cell(v) for v in row[:_MAX_COLUMNS]]) for i, row in enumerate(rows, 1)])
+            return tables
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise InputError(path, f"this is not a readable .xlsx workbook ({error})", _SAVE_AS) from error
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else _trim(str(value))
+
+
+def decode_text(content: bytes) -> str:
+    """Returns the text with `\\n` line endings.
+
+    Bytes that can't be decoded become U+FFFD, so a damaged word is never mistaken for a known one.
+    """
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    start = content[:4096]
+    if encoding is None and start.count(0) > len(start) / 3:
+        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode(encoding or "cp1252", errors="replace")
+    lines = text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\r\n", "\n")
+    return lines.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_is_guessed(content: bytes) -> bool:
+    """Whether `decode_text` has to fall back on Windows-1252, which misreads text in any other legacy encoding."""
+    if content.startswith((b"PK\x03\x04", *(mark for mark, _ in _BYTE_ORDER_MARKS))) or b"\0" in content[:4096]:
+        return False
+    return content.decode(errors="ignore").encode() != content
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_safe(value) for value in row] for row in rows)
+    write_text(path, text.getvalue())
+
+
+def read_csv(path: Path) -> Iterator[dict[str, str]]:
+    """Reads what `write_csv` wrote."""
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        for row in csv.DictReader(file, restval=""):
+            yield {column: cell.removeprefix("'") for column, cell in row.items() if column is not None}
+
+
+def _safe(value: object) -> object:
+    if isinstance(value, float):
+        return round(value, 6)
+    if isinstance(value, str) and value.startswith(_RISKY_STARTS):
+        return f"'{value}"
+    return value

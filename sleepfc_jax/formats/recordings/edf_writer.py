@@ -1,0 +1,93 @@
+"""Writes EDF+ through pyedflib, or through edfio on the versions of Python that pyedflib has no wheels for."""
+
+import datetime as dt
+import importlib.util
+import shutil
+import tempfile
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sleepfc_jax.formats.files.atomic import atomic_path
+from sleepfc_jax.formats.recordings.edf import Annotation
+
+_RANGE_UV = 800
+_RANGE_DIGITAL = 32767
+_EDFLIB = threading.Lock()  # pyedflib's table of open files is global
+
+
+class _Content(NamedTuple):
+    signals: Mapping[str, NDArray[np.int16]]
+    rate_hz: int
+    annotations: Sequence[Annotation]
+    start: dt.datetime
+    equipment: str
+
+
+def write_signals(
+    path: Path, signals: Mapping[str, NDArray[np.floating]], *, rate_hz: int, start: dt.datetime, equipment: str
+) -> None:
+    """Writes channels in microvolts."""
+    _write(path, _Content({label: _digitise(x) for label, x in signals.items()}, rate_hz, (), start, equipment))
+
+
+def write_annotations(path: Path, annotations: Sequence[Annotation], *, start: dt.datetime, equipment: str) -> None:
+    _write(path, _Content({}, 0, annotations, start, equipment))
+
+
+def _digitise(microvolts: NDArray[np.floating]) -> NDArray[np.int16]:
+    """Converts to 16-bit samples, rounding towards zero as pyedflib does, so both libraries write the same values."""
+    step = _RANGE_UV / _RANGE_DIGITAL
+    return (np.clip(microvolts, -_RANGE_UV, _RANGE_UV, dtype=np.float64) / step).astype(np.int16)
+
+
+def _write(path: Path, content: _Content) -> None:
+    write = _with_pyedflib if importlib.util.find_spec("pyedflib") else _with_edfio
+    with atomic_path(path) as draft:
+        write(draft, content)
+
+
+def _with_pyedflib(path: Path, content: _Content) -> None:
+    import pyedflib
+
+    header: dict[str, Any] = {"dimension": "uV", "sample_frequency": content.rate_hz}
+    header |= {"physical_min": -_RANGE_UV, "physical_max": _RANGE_UV}
+    header |= {"digital_min": -_RANGE_DIGITAL, "digital_max": _RANGE_DIGITAL}
+    # pyedflib can't open every path that Python can, so it writes to a temporary file with a simple name.
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, "draft.edf")
+        with _EDFLIB, pyedflib.EdfWriter(str(plain), len(content.signals), pyedflib.FILETYPE_EDFPLUS) as writer:
+            writer.setStartdatetime(content.start)
+            writer.setEquipment(content.equipment)
+            if content.signals:
+                writer.setSignalHeaders([header | {"label": label} for label in content.signals])
+                writer.writeSamples([x.astype(np.int32) for x in content.signals.values()], digital=True)
+            for onset_s, duration_s, text in content.annotations:
+                writer.writeAnnotation(onset_s, -1 if duration_s is None else duration_s, text)
+        shutil.copyfile(plain, path)
+
+
+def _with_edfio(path: Path, content: _Content) -> None:
+    import edfio
+
+    signals = [
+        edfio.EdfSignal(
+            samples.astype(np.float64) * (_RANGE_UV / _RANGE_DIGITAL),
+            content.rate_hz,
+            label=label,
+            physical_dimension="uV",
+            physical_range=(-_RANGE_UV, _RANGE_UV),
+            digital_range=(-_RANGE_DIGITAL, _RANGE_DIGITAL),
+        )
+        for label, samples in content.signals.items()
+    ]
+    edfio.Edf(
+        signals,
+        recording=edfio.Recording(startdate=content.start.date(), equipment_code=content.equipment),
+        starttime=content.start.time(),
+        annotations=[edfio.EdfAnnotation(*annotation) for annotation in content.annotations],
+    ).write(path)

@@ -1,0 +1,121 @@
+"""Reads BrainVision, EEGLAB and FIF files through MNE, and reads a Raw that a user has opened.
+
+A Raw is used only through its attributes, so MNE is imported only to open a file.
+"""
+
+import datetime as dt
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sleepfc_jax.errors import InputError, require_file
+from sleepfc_jax.formats.recordings.channels import pick_lead
+from sleepfc_jax.formats.recordings.edf import Annotation
+from sleepfc_jax.formats.recordings.lights import find_lights
+from sleepfc_jax.formats.recordings.recording import (
+    Floats,
+    Recording,
+    check_signal,
+    check_unit,
+    exact_rate,
+    in_microvolts,
+    load_if_short,
+    unit_warning,
+)
+
+_FORMATS = {".vhdr": "BrainVision", ".set": "EEGLAB", ".fif": "FIF", ".fif.gz": "FIF"}
+_COMPANIONS = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
+
+
+def needs_mne(path: Path) -> bool:
+    return _format(path) is not None
+
+
+def companions(path: Path) -> list[Path]:
+    """The other files in which a recording keeps its samples or its markers."""
+    found = [path.with_suffix(suffix) for suffix in _COMPANIONS.get(path.suffix.lower(), ())]
+    if path.suffix.lower() == ".fif":  # MNE splits a long recording into NAME.fif, NAME-1.fif and so on
+        while (part := path.with_stem(f"{path.stem}-{len(found) + 1}")).is_file():
+            found.append(part)
+    return list(filter(Path.is_file, found))
+
+
+def open_raw(path: Path) -> Any:
+    require_file(path)
+    try:
+        import mne
+    except ImportError as error:
+        remedy = "Install MNE with `pip install mne` (this package's mne extra), or export the recording as EDF."
+        raise InputError(path, f"reading {_format(path)} files needs MNE", remedy) from error
+    try:
+        return mne.io.read_raw(path, verbose="error")
+    except MemoryError:
+        raise
+    except Exception as error:  # MNE passes on whatever its readers raise
+        raise _unreadable(path, error) from error
+
+
+def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, unit: str | None) -> Recording:
+    """MNE holds its samples in volts, unless `unit` says otherwise."""
+    check_unit(unit)
+    labels, rate_hz = list(raw.ch_names), exact_rate(raw.info["sfreq"])
+    eeg = [
+        label
+        if kind == "eeg" and label not in raw.info["bads"]
+        else f"({'bad' if kind == 'eeg' else 'not a brain lead'})"
+        for label, kind in zip(labels, raw.get_channel_types(), strict=True)
+    ]
+    picks, warnings = pick_lead(source, labels, eeg, channel, prefer)
+    check_signal(source, int(raw.n_times), rate_hz)
+    samples = load_if_short(int(raw.n_times), functools.partial(read_picks, raw, source, picks, unit))
+    if raw.first_time:
+        warnings.append(
+            f"it is cropped, so a hypnogram's onsets must count from its first sample, at {raw.first_time:g} s"
+        )
+    start = raw.info["meas_date"] and raw.info["meas_date"] + dt.timedelta(seconds=raw.first_time)
+    return Recording(
+        source=source,
+        channel="-".join(labels[i] for i in picks),
+        samples=samples,
+        rate_hz=rate_hz,
+        start_date=start and start.date(),
+        start_time=start and start.time().replace(microsecond=0),
+        warnings=tuple(warnings),
+        unit_warning=unit_warning(unit or "V", samples),
+        lights=find_lights((each.onset_s, each.text) for each in raw_annotations(raw)),
+    )
+
+
+def read_picks(raw: Any, source: str, picks: list[int], unit: str | None, start: int, stop: int) -> Floats:
+    """Returns one channel in µV, or the difference of two."""
+    try:
+        data = raw.get_data(picks=picks, start=start, stop=stop, verbose="error")
+    except (OSError, ValueError, RuntimeError) as error:
+        raise _unreadable(source, error) from error
+    return in_microvolts(np.subtract.reduce(data), unit or "V")
+
+
+def raw_annotations(raw: Any) -> list[Annotation]:
+    """Their onsets count from the first sample. BrainVision's markers lose the prefix that gives their type."""
+    one_sample_s = 1.5 / raw.info["sfreq"]  # a marker that is only a point in time still lasts one sample
+    return [
+        Annotation(
+            float(onset - raw.first_time),
+            float(length) if length > one_sample_s else None,
+            str(text).removeprefix("Comment/"),
+        )
+        for onset, length, text in zip(
+            raw.annotations.onset, raw.annotations.duration, raw.annotations.description, strict=True
+        )
+    ]
+
+
+def _format(path: Path) -> str | None:
+    return next((name for ending, name in _FORMATS.items() if path.name.lower().endswith(ending)), None)
+
+
+def _unreadable(source: object, error: Exception) -> InputError:
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    return InputError(source, f"MNE could not read it ({cause})", "Export it again with all its files, or as EDF.")

@@ -1,0 +1,130 @@
+"""Recognises recordings, and opens their leads or all their channels with the right reader."""
+
+import functools
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.recordings.edf import lazy_samples, read_recording
+from sleepfc_jax.formats.recordings.edf_header import RECORDING_SUFFIXES, has_signals, is_edf, read_header
+from sleepfc_jax.formats.recordings.mne_files import from_raw, needs_mne, open_raw, read_picks
+from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_signal
+from sleepfc_jax.formats.recordings.recording import (
+    LazySamples,
+    Recording,
+    Samples,
+    exact_rate,
+    from_array,
+    microvolts_per,
+)
+
+_OTHER_RECORDINGS = re.compile(
+    r".*\.(gdf|cnt|cdt|xdf|trc|eeg|fdt|hea|nwb|mff|ebm|slp|smr|acq|mat|h5|hdf5|e|[eb]df\.(zip|bz2|xz|7z))",
+    re.IGNORECASE,
+)
+_OTHER_FILES = re.compile(
+    r".*\.(pdf|png|jpe?g|tiff?|svg|html?|docx?|pptx?|xlsx?|mp4|avi|mov|wmv|wav|nii(\.gz)?)", re.IGNORECASE
+)
+_LARGE_BYTES = 1_000_000
+
+
+def open_recording(
+    path: Path, *, channel: str | None = None, unit: str | None = None, prefer: str | None = None
+) -> Recording:
+    if is_prepared(path):
+        return read_prepared_signal(path, unit=unit)
+    if needs_mne(path):
+        return from_raw(open_raw(path), str(path), channel=channel, prefer=prefer, unit=unit)
+    return read_recording(path, channel=channel, unit=unit, prefer=prefer)
+
+
+def open_for_times(path: Path) -> Recording:
+    """Opens a recording for its start, length and lights, which any channel can give."""
+    try:
+        return open_recording(path)
+    except InputError:
+        return open_recording(path, channel="#1")
+
+
+def channel_labels(path: Path) -> list[str]:
+    """Returns the labels of the channels that can be read."""
+    if is_prepared(path):
+        return []
+    if needs_mne(path):
+        return list(open_raw(path).ch_names)
+    return [signal.label for signal in read_header(path).channels if signal.is_calibrated]
+
+
+def is_recording(path: Path) -> bool:
+    """A damaged recording counts too, so that it is reported and not passed over."""
+    named_so = path.name.lower().removesuffix(".gz").endswith(RECORDING_SUFFIXES)
+    try:
+        return has_signals(path) if is_edf(path) else named_so or is_prepared(path) or needs_mne(path)
+    except (InputError, OSError):
+        return named_so
+
+
+def is_in_bundle(path: Path) -> bool:
+    """EGI and CTF systems store a recording as a folder."""
+    return path.parent.suffix.lower() in (".mff", ".ds")
+
+
+def may_be_another_recording(path: Path) -> bool:
+    """Whether a file that can't be read looks like a recording, by its name or by being large and binary."""
+    if _OTHER_RECORDINGS.fullmatch(path.name) or is_in_bundle(path):
+        return True
+    if _OTHER_FILES.fullmatch(path.name) or not path.is_file() or path.stat().st_size < _LARGE_BYTES:
+        return False
+    with path.open("rb") as file:
+        start = file.read(4096)
+    is_utf_16 = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return not is_utf_16 and not is_edf(path) and any(byte < 9 for byte in start)
+
+
+class Channel(NamedTuple):
+    label: str
+    rate_hz: float
+    samples: Samples
+    """NaN where nothing was recorded."""
+    in_microvolts: bool
+
+
+def open_channels(path: Path, unit: str | None = None) -> list[Channel]:
+    """In an EDF file, `unit` is used only for channels without one, because each channel may have another."""
+    if is_prepared(path):
+        return []
+    if needs_mne(path):
+        raw = open_raw(path)
+        readers = (functools.partial(read_picks, raw, str(path), [i], unit) for i in range(len(raw.ch_names)))
+        return [
+            Channel(label, float(raw.info["sfreq"]), LazySamples(int(raw.n_times), read), in_microvolts=True)
+            for label, read in zip(raw.ch_names, readers, strict=True)
+        ]
+    header = read_header(path)
+    return [
+        Channel(
+            signal.label,
+            float(header.rate_hz(signal)),
+            lazy_samples(header, [signal], None if microvolts_per(signal.unit) else unit),
+            microvolts_per(unit or signal.unit) is not None,
+        )
+        for signal in header.channels
+        if signal.is_calibrated
+    ]
+
+
+def read_lead(
+    source: Any, *, channel: str | None, prefer: str | None, unit: str | None, rate_hz: float | None
+) -> Recording:
+    is_file, is_raw = isinstance(source, str | os.PathLike), hasattr(source, "ch_names")
+    if (rate_hz is None) != (is_file or is_raw):
+        raise InputError(
+            "rate_hz", "an array needs it, but a file or a Raw has its own rate", "Give it with an array only."
+        )
+    if is_file:
+        return open_recording(Path(source), channel=channel, unit=unit, prefer=prefer)
+    if is_raw:
+        return from_raw(source, "the Raw", channel=channel, prefer=prefer, unit=unit)
+    return from_array(source, exact_rate(rate_hz), unit=unit, channel=channel or "")

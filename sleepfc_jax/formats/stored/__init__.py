@@ -1,0 +1,1 @@
+"""This project's own files, each with its writer beside its reader."""

@@ -1,0 +1,192 @@
+"""Softmax attention, by the path that suits the platform."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Float
+
+from sleepfc_jax.models.layers import Features, platform, softmax, widened
+from sleepfc_jax.models.layers.convolution import Dense
+from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.kernels.attention import kernel_attention
+
+LONG = 192
+"""Sequences shorter than this are short enough to keep all their score matrices in memory."""
+
+_taken: ContextVar[set[str]] = ContextVar("taken")
+_BLOCK = 128
+_TPU_TILE = 128
+_MOST_TILES_IN_A_BLOCK = 5
+
+
+class SelfAttention(nn.Module):
+    heads: int
+
+    @nn.compact
+    def __call__(self, x: Features, starts: Sequence[int] = ()) -> Features:
+        """x may be several sequences, end to end. `starts` says where the later ones begin."""
+        batch, time, width = x.shape
+
+        def project(name: str, use_bias: bool = True) -> list[Float[Array, "batch time heads depth"]]:
+            return jnp.split(Dense(width, use_bias, name=name)(x).reshape(batch, time, self.heads, -1), starts, axis=1)
+
+        # The softmax would cancel a bias on the keys.
+        attended = map(attention, project("query"), project("key", use_bias=False), project("value"))
+        return Dense(width, name="out")(jnp.concatenate(list(attended), axis=1).reshape(x.shape))
+
+
+def attention(
+    query: Float[Array, "batch time heads depth"],
+    key: Float[Array, "batch time heads depth"],
+    value: Float[Array, "batch time heads width"],
+) -> Float[Array, "batch time heads width"]:
+    """softmax(QK'/√d) V for each head."""
+    path = _choose_path(query, value)
+    _taken.get(set()).add(path)
+    return _PATHS[path](query, key, value)
+
+
+@contextmanager
+def recording_paths() -> Iterator[set[str]]:
+    """Collects the names of the paths that are traced within it."""
+    token = _taken.set(set())
+    try:
+        yield _taken.get()
+    finally:
+        _taken.reset(token)
+
+
+def _choose_path(query: Array, value: Array) -> str:
+    target = platform.target()
+    if query.dtype != "float64" and library.usable():
+        return "cpu_kernel"
+    if target.has_cudnn_attention and fits_cudnn(query, value):
+        return "cudnn"
+    if query.shape[1] < LONG:
+        return "batched"
+    return {"cpu": "looped", "tpu": "splash"}.get(target.platform, "blockwise")
+
+
+def batched_attention(query: Array, key: Array, value: Array) -> Array:
+    """The plain formula, with every head's scores in memory at once. The scores are float32 at any precision."""
+    scaled, wide = query * query.shape[-1] ** -0.5, jnp.promote_types(query.dtype, jnp.float32)
+    scores = jnp.einsum("bqhd,bkhd->bhqk", scaled, key, preferred_element_type=wide)
+    return jnp.einsum("bhqk,bkhw->bqhw", softmax(scores).astype(value.dtype), value)
+
+
+def blockwise_attention(query: Array, key: Array, value: Array) -> Array:
+    """The plain formula for one block of queries at a time. The backward pass computes each block's scores again."""
+    batch, time, heads, depth = query.shape
+    blocks = jnp.pad(query, ((0, 0), (0, -time % _BLOCK), (0, 0), (0, 0))).reshape(batch, -1, _BLOCK, heads, depth)
+
+    @jax.checkpoint
+    def attend(block: Array, key: Array, value: Array) -> Array:
+        return batched_attention(block, key.astype(block.dtype), value.astype(block.dtype))
+
+    # The keys' and values' gradients are summed over the blocks, which bfloat16 would do poorly.
+    shared = widened(key), widened(value)
+    attended = lax.map(lambda block: attend(block, *shared), blocks.swapaxes(0, 1))
+    return attended.swapaxes(0, 1).reshape(batch, -1, *value.shape[2:])[:, :time]
+
+
+def fits_cudnn(query: Array, value: Array) -> bool:
+    """cuDNN takes half precision only, and heads whose size is a multiple of 8, up to 128."""
+    width = value.shape[-1]
+    return query.dtype == jnp.bfloat16 and query.shape[-1] <= width <= 128 and width % 8 == 0
+
+
+def cudnn_attention(query: Array, key: Array, value: Array) -> Array:
+    # Before Hopper, keys must be as wide as the values. Zeros change no score.
+    scale, zeros = query.shape[-1] ** -0.5, (*[(0, 0)] * 3, (0, value.shape[-1] - query.shape[-1]))
+    query, key = jnp.pad(query, zeros), jnp.pad(key, zeros)
+    return jax.nn.dot_product_attention(query, key, value, scale=scale, implementation="cudnn")
+
+
+def splash_attention(query: Array, key: Array, value: Array, *, interpret: bool = False) -> Array:
+    """Pallas's kernel for TPUs. It takes whole blocks of steps, so the steps are padded and the padding is masked."""
+    from jax.experimental.pallas.ops.tpu import splash_attention as splash  # Pallas is slow to import
+
+    _, time, heads, depth = query.shape
+    blocks = -(-time // (_TPU_TILE * _MOST_TILES_IN_A_BLOCK))
+    block = -(-time // (blocks * _TPU_TILE)) * _TPU_TILE
+    padded = blocks * block
+    mask = splash.NumpyMask(np.broadcast_to(np.arange(padded) < time, (padded, padded)))
+    # With the steps along a tile's lanes, heads of 16 channels are not padded to 128.
+    layouts = dict.fromkeys(("q_layout", "k_layout", "v_layout"), splash.QKVLayout.SEQ_MINOR)
+    sizes = splash.BlockSizes(block, block, block_q_dkv=block, block_kv_dkv=block, use_fused_bwd_kernel=True, **layouts)
+
+    def attend(*inputs: Array) -> Array:
+        kernel = splash.make_splash_mha_single_device(
+            splash.MultiHeadMask([mask] * heads), block_sizes=sizes, interpret=interpret
+        )
+        by_head = (jnp.pad(x, ((0, 0), (0, padded - time), (0, 0), (0, 0))).swapaxes(1, 2) for x in inputs)
+        return jax.vmap(kernel)(*by_head).swapaxes(1, 2)[:, :time]
+
+    if mesh := platform.target().batch_mesh:
+        split = PartitionSpec(*mesh.axis_names)
+        attend = jax.shard_map(attend, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return attend(query * depth**-0.5, key, value)
+
+
+def looped_attention(query: Array, key: Array, value: Array) -> Array:
+    """One head at a time, so that a CPU's cache holds the only score matrix that exists."""
+    batch, time, heads, depth = query.shape
+
+    def by_head(x: Array) -> Array:
+        return widened(x).swapaxes(1, 2).reshape(batch * heads, time, -1)
+
+    attended = _attend(by_head(query * depth**-0.5), by_head(key), by_head(value))
+    return attended.reshape(batch, heads, time, -1).swapaxes(1, 2).astype(value.dtype)
+
+
+@jax.custom_vjp
+def _attend(query: Array, key: Array, value: Array) -> Array:
+    return _attend_forward(query, key, value)[0]
+
+
+def _attend_forward(query: Array, key: Array, value: Array) -> tuple[Array, tuple[Array, ...]]:
+    def head(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        q, k, v = inputs
+        scores = q @ k.T
+        peak = scores.max(-1, keepdims=True)
+        weights = jnp.exp(scores - peak)
+        total = weights.sum(-1, keepdims=True)
+        return weights @ v * jnp.reciprocal(total), (peak + jnp.log(total))[:, 0]
+
+    attended, log_total = (checkpoint_name(x, "attention") for x in lax.map(head, (query, key, value)))
+    # The log-sum-exp is enough to rebuild the weights, so no score matrix is kept for the backward pass.
+    return attended, (query, key, value, attended, log_total)
+
+
+def _attend_backward(saved: tuple[Array, ...], d_attended: Array) -> tuple[Array, Array, Array]:
+    def head(inputs: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        q, k, v, log_total, d_out, d_mean = inputs
+        weights = jnp.exp(q @ k.T - log_total[:, None])
+        d_scores = weights * (d_out @ v.T - d_mean[:, None])
+        # Transposing the thin matrices here, and the results below, spares transposing the square ones.
+        return d_scores @ k, q.T @ d_scores, d_out.T @ weights
+
+    query, key, value, attended, log_total = saved
+    d_query, d_key, d_value = lax.map(head, (query, key, value, log_total, d_attended, (d_attended * attended).sum(-1)))
+    return d_query, d_key.mT, d_value.mT
+
+
+_attend.defvjp(_attend_forward, _attend_backward)
+
+
+_PATHS = {
+    "batched": batched_attention,
+    "blockwise": blockwise_attention,
+    "cpu_kernel": kernel_attention,
+    "cudnn": cudnn_attention,
+    "looped": looped_attention,
+    "splash": splash_attention,
+}

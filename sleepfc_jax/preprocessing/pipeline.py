@@ -1,0 +1,119 @@
+"""Turns a recording into the epochs that a model receives. Training and scoring share this code."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.preprocessing import amplitude
+from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
+from sleepfc_jax.preprocessing.quality import UNUSABLE, flag_epochs
+from sleepfc_jax.preprocessing.resampling import resample
+from sleepfc_jax.preprocessing.spectra import welch
+from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, RATE_HZ
+from sleepfc_jax.system.parallel import in_parallel
+
+_NOTCH_WIDTH_HZ = 1.5
+_BLOCK_EPOCHS = 240
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The preprocessing settings. A cut-off or `clip` of 0 turns that step off."""
+
+    highpass_hz: float
+    lowpass_hz: float
+    filter_order: int
+    scaling: Literal["none", "iqr", "standard"]
+    clip: float
+    notch_lines: bool = False
+    legacy_trimming: bool = False
+    """Behave as format version 1: scale a night before trimming it, and use zeros as context for the trimmed part."""
+
+
+class Prepared(NamedTuple):
+    epochs: NDArray[np.float32]
+    """(epochs, samples)"""
+    flags: NDArray[np.str_]
+    warnings: list[str]
+    amplitude_uv: float | None
+
+
+def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slice(None)) -> Prepared:
+    """Prepares every epoch of the recording. The scale and the notches are measured on the `kept` epochs alone."""
+    flags = flag_epochs(recording)
+    usable = np.zeros(len(flags), bool)
+    usable[kept] = ~np.isin(flags[kept], UNUSABLE)
+    # Each step works in place, so that a recording of many days needs only one copy in memory.
+    epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
+    _filter(epochs, settings, usable)
+    amplitude_uv = amplitude.measure(epochs, usable)
+    if settings.scaling != "none" and usable.any():
+        centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
+        epochs -= centre
+        epochs /= spread or 1
+    if settings.clip:
+        epochs.clip(-settings.clip, settings.clip, out=epochs)
+
+    warnings = list(recording.warnings)
+    if recording.unit_warning and settings.scaling == "none":
+        warnings.append(recording.unit_warning)
+    if recording.rate_hz < 70:
+        warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
+    return Prepared(epochs, flags, warnings, amplitude_uv)
+
+
+def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> None:
+    """Applies the Butterworth and notch filters, forwards and backwards so that there is no phase shift."""
+    cutoffs = {"highpass": settings.highpass_hz, "lowpass": settings.lowpass_hz}
+    order = settings.filter_order
+    sections = [section for kind, hz in cutoffs.items() if hz for section in butterworth(order, hz, kind, RATE_HZ)]
+    if settings.notch_lines and usable.any():
+        lines = _interference(epochs[np.flatnonzero(usable)[:: 1 + usable.sum() // 100]])
+        sections += [notch(hz, _NOTCH_WIDTH_HZ, RATE_HZ) for hz in lines]
+    if not sections:
+        return
+    # Each block is filtered with a margin, in which the filters settle. A low cut-off takes longer to do so.
+    margin = math.ceil(max(120, 20 / min(filter(None, cutoffs.values()), default=1)) / EPOCH_S)
+    size = max(_BLOCK_EPOCHS, 8 * margin)
+    # The margins are copied first, because the neighbouring blocks are overwritten.
+    blocks = [
+        (epochs[:start][-margin:].copy(), epochs[start : start + size], epochs[start + size :][:margin].copy())
+        for start in range(0, len(epochs), size)
+    ]
+    both_ways = ZeroPhase(sections)
+
+    def filter_block(parts: tuple[NDArray[np.float32], ...]) -> None:
+        before, block, _ = parts
+        block[:] = both_ways(np.concatenate(parts).ravel())[before.size :][: block.size].reshape(block.shape)
+
+    in_parallel(filter_block, blocks)
+
+
+def _interference(epochs: NDArray[np.float32]) -> list[float]:
+    """Returns the frequencies of narrow spectral peaks that persist through the night.
+
+    The brain produces no such peaks above the spindle band, so they are interference.
+    """
+    hz, power = welch(epochs, RATE_HZ, 4 * RATE_HZ, 4 * RATE_HZ)
+    typical = np.median(power, axis=0)
+    around = sliding_window_view(np.pad(typical, 8, "edge"), 17)  # 2 Hz either side
+    tall = np.flatnonzero((typical > np.maximum(around[:, 7], around[:, 9])) & (typical >= 3 * np.median(around, 1)))
+    peaks: list[float] = []
+    for candidate in hz[tall[np.argsort(-typical[tall])]]:
+        if all(abs(candidate - taller) >= _NOTCH_WIDTH_HZ for taller in peaks):
+            peaks.append(float(candidate))
+    return sorted(peak for peak in peaks if 17 <= peak <= 45)
+
+
+def _centre_and_spread(epochs: NDArray[np.float32], usable: NDArray[np.bool_], scaling: str) -> tuple[float, float]:
+    if scaling == "standard":
+        means = epochs.mean(1, dtype=np.float64)[usable]
+        variances = [epochs[i : i + _BLOCK_EPOCHS].var(1, np.float64) for i in range(0, len(epochs), _BLOCK_EPOCHS)]
+        return float(means.mean()), math.sqrt(np.concatenate(variances)[usable].mean() + means.var())
+    low, median, high = np.percentile(epochs[usable, ::7], [25, 50, 75])  # a seventh of the samples is plenty
+    return float(median), float(high - low)

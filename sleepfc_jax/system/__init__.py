@@ -1,0 +1,1 @@
+"""The console, threads, processes and the operating system's signals."""

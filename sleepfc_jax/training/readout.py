@@ -1,0 +1,119 @@
+"""Fits the readout, which turns logits into stages: fusion weights, temperature, adaptation and decoder."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from ml_collections import ConfigDict
+from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+
+from sleepfc_jax.analysis.metrics import confusion_matrix
+from sleepfc_jax.data.labelled_night import LabelledNight
+from sleepfc_jax.data.windows import Floats, Window
+from sleepfc_jax.evaluator.adaptation import Adaptation, has_signal, night_powers
+from sleepfc_jax.evaluator.decoding import Table
+from sleepfc_jax.evaluator.readout import Readout
+from sleepfc_jax.preprocessing.spectra import BANDS, Powers
+from sleepfc_jax.stages import STAGES, Stages
+from sleepfc_jax.training.decoders import fit_crf, fit_hmm
+from sleepfc_jax.training.validation import cross_entropy, scored_epochs
+
+_TEMPERATURES = (0.5, 20)
+"""The temperature's bounds. Without them, a few validation nights with no mistakes would push confidence to 100%."""
+_ENOUGH_EPOCHS = 10
+"""With this many epochs of a stage, a night counts in full towards that stage's spectrum."""
+
+
+def fit_readout(config: ConfigDict, nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Readout:
+    """Fits the fusion weights and the temperature. The nights must be the validation subjects'."""
+    truth, scored = scored_epochs(nights, logits)
+    weights = np.ones(scored.shape[1])
+    if config.fusion == "weighted":
+        voted = scored.any(-1)
+        accuracy = np.sum((scored.argmax(-1) == truth[:, None]) & voted, axis=0) / np.maximum(1, voted.sum(0))
+        weights = fusion_weights(accuracy.reshape(Window(**config.window).votes, -1)).ravel()
+    if config.heads:
+        weights *= np.isin(np.arange(len(weights)), config.heads)
+    readout = Readout("logits" if config.fusion == "sum" else "probabilities", tuple(weights.tolist()))
+    return dataclasses.replace(readout, temperature=fit_temperature(readout.scores(scored), truth))
+
+
+def fusion_weights(accuracy: NDArray[np.float64]) -> NDArray[np.float64]:
+    """MLTCN's eq. 8. Rows are the epochs that vote, with the current one in the middle. Columns are branches."""
+    return (np.maximum(accuracy, 0.05) / np.maximum(accuracy[len(accuracy) // 2], 0.05)) ** 2
+
+
+def fit_temperature(scores: Floats, truth: Stages) -> float:
+    return best_temperature(lambda temperature: cross_entropy(scores[:, None] / temperature, truth))
+
+
+def best_temperature(loss: Callable[[float], float]) -> float:
+    best = minimize_scalar(lambda log: loss(np.exp(log)), bounds=np.log(_TEMPERATURES), method="bounded")
+    return float(np.exp(best.x))
+
+
+def with_decoder(
+    readout: Readout, config: ConfigDict, nights: Sequence[LabelledNight], probabilities: Sequence[Floats]
+) -> Readout:
+    """Fits a decoder and adds it to the readout. The nights must be the training subjects'."""
+    pairs = [(night.stages, readout.stages(each)) for night, each in zip(nights, probabilities, strict=True)]
+    decoder = fit_crf(pairs) if config.decoder == "crf" else fit_hmm(pairs, config.hmm_length)
+    return dataclasses.replace(readout, decoder=decoder)
+
+
+def fit_adaptation(settings: ConfigDict, nights: Sequence[LabelledNight]) -> Adaptation | None:
+    """Measures the stages' spectra and their order. The nights must be the training subjects'."""
+    strengths = settings.spectrum, settings.clusters, settings.smoothing
+    if not any(strengths):
+        return None
+    means, counts = np.zeros((len(nights), len(STAGES), BANDS)), np.zeros((len(nights), len(STAGES), 1))
+    scatter = np.eye(BANDS) / 100  # keeps the covariance invertible, however few the epochs
+    for i, night in enumerate(nights):
+        powers = night_powers(night)
+        live = has_signal(powers)
+        for stage in range(len(STAGES)):
+            if len(own := powers[live & (night.stages == stage)]):
+                means[i, stage], counts[i, stage] = own.mean(0), len(own)
+                scatter += (own - means[i, stage]).T @ (own - means[i, stage])
+    stage_powers = _stage_effects(means, np.minimum(counts, _ENOUGH_EPOCHS))
+    return Adaptation(
+        *strengths, settings.temperature or 1.0, stage_powers, scatter / max(1, counts.sum()), _order(nights)
+    )
+
+
+def calibrated(adaptation: Adaptation, nights: Sequence[LabelledNight], probabilities: Sequence[Floats]) -> Adaptation:
+    """Fits the temperature. The nights must be the validation subjects', and the probabilities not yet refined."""
+    powers = [night_powers(night) for night in nights]
+
+    def loss(temperature: float) -> float:
+        trial = dataclasses.replace(adaptation, temperature=temperature)
+        truth, refined = scored_epochs(nights, list(map(trial.refined, powers, probabilities)))
+        return cross_entropy(np.log(refined[:, None] + 1e-30), truth)
+
+    return dataclasses.replace(adaptation, temperature=best_temperature(loss))
+
+
+def _stage_effects(means: Powers, weights: Table) -> Powers:
+    """Splits spectra of shape (nights, stages, bands) into a part for each night and one for each stage.
+
+    Plain means would confuse the two, because not every night has every stage. A stage that no night has gets the mean.
+    """
+
+    def mean(values: Powers, axis: int | tuple[int, int]) -> Powers:
+        total: Powers = np.sum(weights * values, axis, keepdims=True)
+        return total / np.maximum(weights.sum(axis, keepdims=True), 1)
+
+    overall = mean(means, (0, 1))
+    of_nights = np.zeros(())
+    for _ in range(20):
+        of_stages = mean(means - overall - of_nights, 0)
+        of_nights = mean(means - overall - of_stages, 1)
+    return (overall + of_stages).reshape(len(STAGES), BANDS)
+
+
+def _order(nights: Sequence[LabelledNight]) -> Table:
+    """The network's probabilities already reflect how common each stage is, so that part is divided out."""
+    pairs = 1 + np.sum([confusion_matrix(night.stages[:-1], night.stages[1:]) for night in nights], axis=0)
+    table: Table = np.log(pairs * pairs.sum() / np.outer(pairs.sum(1), pairs.sum(0)))
+    return table

@@ -1,0 +1,1 @@
+"""What a run keeps on disk: its record, its checkpoints and its exported models."""

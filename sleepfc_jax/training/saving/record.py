@@ -1,0 +1,147 @@
+"""A run's record (`config.json`), and the checks that a workdir holds this run and no other."""
+
+import copy
+import json
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
+
+import filelock
+import jax
+from ml_collections import ConfigDict
+
+from sleepfc_jax.config.fields import flatten, restore
+from sleepfc_jax.config.pool import datasets_named, unpooled
+from sleepfc_jax.data.dataset import Dataset
+from sleepfc_jax.data.folds import Split
+from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.stored.model_file import FORMER_STARTER
+from sleepfc_jax.formats.stored.run_folder import VERSION, FoldFolder, RunFolder
+from sleepfc_jax.formats.stored.versions import former_fields
+from sleepfc_jax.version import __version__
+
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
+_FREE_TO_CHANGE = {
+    "data.dir",
+    "data.hypnogram_dir",
+    "data.cache_dir",
+    "data.ahi.table",
+    "train.init",
+    "train.tensorboard",
+}
+"""These fields may change when a run is resumed. The data and the starting model are compared by their content."""
+
+
+def version_started_in(run: RunFolder) -> int:
+    """Returns the format version of the work that the folder holds. Without any, it is the current version."""
+    return int(run.read_record()["format_version"]) if run.config.is_file() and run.has_progress else VERSION
+
+
+def as_in_version(version: int, config: ConfigDict) -> ConfigDict:
+    """A copy that keeps that version's protocol, so that the folds of one result are all made in the same way."""
+    config = copy.deepcopy(config)
+    config.update_from_flattened_dict(former_fields(version, config.model.name))
+    if version <= 2 and config.train.init == "starter":
+        config.train.init = str(FORMER_STARTER)
+    return config
+
+
+def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str, Any] | None:
+    """Returns the record of the run to resume, or None if the workdir is free. Refuses a different run's folder."""
+    if run.path.exists() and not run.path.is_dir():
+        raise InputError(run.path, "it is a file", "Give a folder as --workdir.")
+    occupants = run.existing_files()
+    if not run.config.exists():
+        if occupants:
+            raise InputError(run.path, f"it holds {occupants[0].name} but no config.json", "Use another --workdir.")
+        return None
+    record = run.read_record()
+    return _unless_replaceable(run, record, _other_settings(record, command, config))
+
+
+def open_run(
+    run: RunFolder,
+    command: str,
+    config: ConfigDict,
+    dataset: Dataset,
+    splits: Sequence[Split],
+    init: dict[str, Any] | None,
+    compute: dict[str, Any] | None,
+) -> dict[str, Any]:
+    """Creates the run's folder or reopens it. `compute` says how this process will train, and is recorded."""
+    run.path.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(run.path / ".lock"):  # the jobs of an array start together
+        record = check_workdir(run, command, config)
+        if record is not None:
+            record = _unless_replaceable(run, record, _other_inputs(record, dataset.describe(), init))
+        stored = copy.deepcopy(record)
+        if record is None:
+            run.splits.unlink(missing_ok=True)
+            record = _new_record(command, config) | {"init": init}
+        record["dataset"] = dataset.record()  # an older release recorded less about the same data
+        if compute and compute not in record.setdefault("compute", []):
+            record["compute"].append(compute)
+        if record != stored:
+            write_json(run.config, record)
+        if not run.splits.exists():
+            write_json(run.splits, [split._asdict() for split in splits])
+    return record
+
+
+def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
+    """Refuses to go on if another host has replaced this run. That can happen before anything has been saved."""
+    now = run.read_record()
+    other_settings = _other_settings(now, record["command"], restore(record["config"]))
+    if other_settings or _other_inputs(now, record["dataset"], record["init"]):
+        raise InputError(run.path, "another run has taken over this folder", "Give each run a --workdir of its own.")
+
+
+def _other_settings(record: dict[str, Any], command: str, config: ConfigDict) -> str | None:
+    if record["command"] != command:
+        return f"it holds a run of `sleepfc {record['command']}`"
+    then, now = flatten(restore(record["config"])), flatten(config)
+    if (datasets := datasets_named(then)) != datasets_named(now):
+        return f"it holds a run with other datasets ({listing(datasets) or 'a single one'})"
+    fixed = sorted(name for name in now if unpooled(name) not in _FREE_TO_CHANGE)
+    names = ["model.name"] if then["model.name"] != now["model.name"] else fixed
+    changes = [f"{name} was {then[name]!r}, is {now[name]!r}" for name in names if then[name] != now[name]]
+    return f"it holds a run with another config ({listing(changes, 3)})" if changes else None
+
+
+def _other_inputs(record: dict[str, Any], dataset: dict[str, Any], init: dict[str, Any] | None) -> str | None:
+    then, now = (list(each.get("datasets", ())) for each in (record["dataset"], dataset))
+    if then != now:
+        return f"it holds a run on the datasets {listing(then)}, and not on {listing(now)}"
+    if record["dataset"]["fingerprint"] != dataset["fingerprint"]:
+        return "it holds a run on other recordings or labels"
+    return "it holds a run that started from another model" if record["init"] != init else None
+
+
+def _unless_replaceable(run: RunFolder, record: dict[str, Any], conflict: str | None) -> dict[str, Any] | None:
+    """Returns None if a conflicting run may be replaced, because it has saved nothing and is not running."""
+    if conflict is None:
+        return record
+    if run.has_progress or any(map(_is_being_trained, run.started_folds())):
+        raise InputError(run.path, conflict, "Use another --workdir, or the original settings to resume.")
+    return None
+
+
+def _is_being_trained(fold: FoldFolder) -> bool:
+    try:
+        with filelock.FileLock(fold.lock, blocking=False):
+            return False
+    except filelock.Timeout:
+        return True
+
+
+def _new_record(command: str, config: ConfigDict) -> dict[str, Any]:
+    versions = {"sleepfc-jax": __version__, "python": platform.python_version()}
+    return {
+        "format_version": VERSION,
+        "command": command,
+        "config": json.loads(json.dumps(config.to_dict())),
+        "versions": versions | {name: metadata.version(name) for name in _PACKAGES},
+        "devices": [device.device_kind for device in jax.local_devices()],
+    }

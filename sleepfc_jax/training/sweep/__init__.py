@@ -1,0 +1,1 @@
+"""Spreads folds over devices and hosts."""

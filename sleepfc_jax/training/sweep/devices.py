@@ -1,0 +1,106 @@
+"""Two ways to use devices: a fold on each, or one model on all.
+
+A slot is a place where one fold runs. Both classes map a function over a leading axis of slots, so the sweep can use
+either of them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sleepfc_jax.models.layers.platform import Target, tracing_for
+
+
+@dataclass(frozen=True)
+class _OnDevices:
+    devices: tuple[jax.Device, ...]
+    deterministic: bool = False
+    """Restricts a GPU to the kernels that give the same result every time."""
+
+    @property
+    def target(self) -> Target:
+        # cuDNN's attention adds up its gradients in no fixed order.
+        found = Target.of(self.devices[0])
+        return found._replace(has_cudnn_attention=False) if self.deterministic else found
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        if self.target.platform == "cpu":
+            # XLA's default order favours concurrency, and nearly doubles the full-size model's memory.
+            return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+        if self.target.platform == "gpu":
+            # Products go to cuBLAS, because without autotuning Triton fails to compile some of our small ones.
+            options = {"xla_gpu_enable_triton_gemm": False}
+            return options | {"xla_gpu_deterministic_ops": True} if self.deterministic else options
+        return {}
+
+    def _compile(
+        self, function: Callable[..., Any], state: NamedSharding, data: Any, donate: bool
+    ) -> jax.stages.Wrapped:
+        def on_target(*arguments: Any) -> Any:
+            with tracing_for(self.target):
+                return function(*arguments)
+
+        return jax.jit(
+            on_target,
+            in_shardings=(state, data, state),
+            out_shardings=state,
+            donate_argnums=(0,) if donate else (),
+            compiler_options=self.compiler_options,
+        )
+
+
+class FoldPerDevice(_OnDevices):
+    """Nothing passes between the devices, so a fold's result can't depend on its neighbours."""
+
+    @property
+    def slots(self) -> int:
+        return len(self.devices)
+
+    @property
+    def of_states(self) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), "fold"), PartitionSpec("fold"))
+
+    def map(self, function: Callable[..., Any], batch_axes: Any, *, donate: bool) -> jax.stages.Wrapped:
+        """Compiles `function(state, data, count)`."""
+        return self._compile(jax.pmap(function, "fold", devices=self.devices), self.of_states, self.of_states, donate)
+
+
+class DataParallel(_OnDevices):
+    """Each batch is split over the devices. Batch norm still sees all of it, so the result is that of one device."""
+
+    slots = 1
+
+    @classmethod
+    def over(cls, devices: Sequence[jax.Device], batch_size: int, deterministic: bool = False) -> "DataParallel":
+        """Uses the largest number of devices that divides the batch size."""
+        count = max(n for n in range(1, len(devices) + 1) if batch_size % n == 0)
+        return cls(tuple(devices[:count]), deterministic)
+
+    @property
+    def target(self) -> Target:
+        return super().target._replace(batch_mesh=self.of_states.mesh if len(self.devices) > 1 else None)
+
+    @property
+    def of_states(self) -> NamedSharding:
+        return self._split_along(None)
+
+    def map(self, function: Callable[..., Any], batch_axes: Any, *, donate: bool) -> jax.stages.Wrapped:
+        """Compiles `function(state, data, count)`. `batch_axes` gives the batch axis of each leaf of `data`."""
+
+        def in_its_slot(*stacked: Any) -> Any:
+            return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))
+
+        data = jax.tree.map(self._split_along, batch_axes, is_leaf=lambda axis: axis is None)
+        return self._compile(in_its_slot, self.of_states, data, donate)
+
+    def _split_along(self, axis: int | None) -> NamedSharding:
+        axes = () if axis is None else (*[None] * (1 + axis), "batch")  # the slots' axis comes first
+        return NamedSharding(Mesh(np.array(self.devices), "batch"), PartitionSpec(*axes))
+
+
+Placement = FoldPerDevice | DataParallel
