@@ -34,7 +34,7 @@ def loss_weights(config: ConfigDict, counts: Counts, confusion: Confusion | None
 
 
 def caftlf_weights(train: ConfigDict, counts: Counts, confusion: Confusion | None) -> Table:
-    """w[y, ŷ] of SleepFC's eq. 13, from the training counts and phase 1's confusion on the validation subjects.
+    """CAFTLF: w[y, ŷ] of SleepFC's eq. 13, from the training counts and phase 1's confusion on the validation subjects.
 
     Phase 1 has no confusion yet. Then μ is 0 and the loss is plain cross-entropy, so one step serves both phases.
     """

@@ -89,7 +89,7 @@ def test_eq_8_positions_by_hand():
 def test_eq_8_encoder_layer():
     x, module = normal(1, 5, 4), Encoder(layers=1, heads=2, hidden=3, dropout=0)
     levels = [normal(1, 10, 4, seed=2), x]  # the finer level must have no effect on x
-    variables = random_variables(module, levels, 10, train=False)
+    variables = random_variables(module, levels, train=False)
     p = variables["params"]["layer_0"]
 
     def layer_norm(layer, x):
@@ -100,7 +100,7 @@ def test_eq_8_encoder_layer():
     heads = [softmax(q[:, part] @ k[:, part].T / np.sqrt(2)) @ v[:, part] for part in (slice(2), slice(2, 4))]
     h = layer_norm(p["attention_norm"], h + linear(p["attention"]["out"], np.hstack(heads)))
     h = layer_norm(p["out_norm"], h + linear(p["out"], np.maximum(0, linear(p["hidden"], h))))
-    assert_allclose(module.apply(variables, levels, 10, train=False)[1][0], h, atol=1e-5)
+    assert_allclose(module.apply(variables, levels, train=False)[1][0], h, atol=1e-5)
 
 
 def test_eq_9_and_10_by_hand():

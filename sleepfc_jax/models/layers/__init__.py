@@ -1,9 +1,7 @@
 """Layers that any model may use. Those with a path for each kind of device have their own modules here."""
 
 import functools
-import itertools
 import math
-from collections.abc import Sequence
 
 import flax.linen as nn
 import jax
@@ -34,11 +32,6 @@ def softmax(x: Array, axis: int = -1) -> Array:
     """
     weights = jnp.exp(widened(x) - jax.lax.stop_gradient(x.max(axis, keepdims=True)))
     return (weights * jnp.reciprocal(weights.sum(axis, keepdims=True))).astype(x.dtype)
-
-
-def end_to_end(sequences: Sequence[Features]) -> tuple[Features, list[int]]:
-    """Joins the sequences in time, and says where the later ones start, as `jnp.split` takes it."""
-    return jnp.concatenate(sequences, axis=1), list(itertools.accumulate(x.shape[1] for x in sequences[:-1]))
 
 
 def max_pool(x: Features, size: int) -> Float[Array, "batch pooled width"]:

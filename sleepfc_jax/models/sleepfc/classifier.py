@@ -1,4 +1,4 @@
-"""Attention pooling and the logits of each level (eqs. 9 and 10)."""
+"""The classification network: attention pooling, and the logits of each level (eqs. 9 and 10)."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import equal_parts
-from sleepfc_jax.models.layers import Features, end_to_end, softmax
+from sleepfc_jax.models.layers import Features, softmax
 from sleepfc_jax.models.layers.convolution import Dense
+from sleepfc_jax.models.layers.scheduling import each_step
 from sleepfc_jax.stages import STAGES
 
 
@@ -19,13 +20,13 @@ class Classifier(nn.Module):
 
     @nn.compact
     def __call__(self, levels: Sequence[Features]) -> Float[Array, "batch labelled levels stages"]:
-        encoded, starts = end_to_end(levels)
-        states = nn.tanh(Dense(encoded.shape[2], name="states")(encoded))
-        scores = nn.Dense(1, use_bias=False, name="score")(states)
-
-        def by_part(x: Features) -> list[Float[Array, "batch labelled steps width"]]:
-            return [equal_parts(level, self.labelled) for level in jnp.split(x, starts, axis=1)]
-
-        weights = [softmax(level, axis=2) for level in by_part(scores)]
-        pooled = [(weight * x).sum(2) for weight, x in zip(weights, by_part(states), strict=True)]
+        project = Dense(levels[0].shape[2], name="states")
+        states = each_step(lambda x: nn.tanh(project(x)), levels)
+        scores = each_step(nn.Dense(1, use_bias=False, name="score"), states)
+        pooled = [self._pool(*level) for level in zip(states, scores, strict=True)]
         return nn.Dense(len(STAGES), name="logits")(jnp.stack(pooled, axis=2))
+
+    @nn.nowrap
+    def _pool(self, states: Features, scores: Float[Array, "batch time 1"]) -> Float[Array, "batch labelled width"]:
+        weights = softmax(equal_parts(scores, self.labelled), axis=2)
+        return (weights * equal_parts(states, self.labelled)).sum(2)

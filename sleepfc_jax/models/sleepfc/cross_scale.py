@@ -1,4 +1,4 @@
-"""Context within and between the pyramid's levels (eqs. 1 to 7)."""
+"""The context within and between the pyramid's levels (eqs. 1 to 7). With the encoder, it is the paper's CSTCL."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ Coarse = Float[Array, "batch coarse width"]
 
 
 class SelfContext(nn.Module):
-    """A level attends to itself through a mixture of softmaxes (eqs. 1 and 2)."""
+    """SCL, self-context learning: a level attends to itself through a mixture of softmaxes (eqs. 1 and 2)."""
 
     parts: int
 
@@ -36,7 +36,7 @@ class SelfContext(nn.Module):
 
 
 class TopDownContext(nn.Module):
-    """Brings a coarse level's context to a fine level (eq. 3)."""
+    """TDCL, top-down context learning: brings a coarse level's context to a fine level (eq. 3)."""
 
     @nn.compact
     def __call__(self, fine: Fine, coarse: Coarse) -> Fine:
@@ -50,7 +50,7 @@ class TopDownContext(nn.Module):
 
 
 class BottomUpContext(nn.Module):
-    """Brings a fine level's detail to a coarse level (eqs. 4 to 6).
+    """BUCL, bottom-up context learning: brings a fine level's detail to a coarse level (eqs. 4 to 6).
 
     The paper adds V to Q, though V is longer. It is averaged by `pool`, then convolved with a stride of `stride`.
     """

@@ -1,15 +1,17 @@
-"""The Transformer encoder (eq. 8)."""
+"""The Transformer encoder, which is the last part of CSTCL (eq. 8)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features, end_to_end
+from sleepfc_jax.models.layers import Features
 from sleepfc_jax.models.layers.attention import SelfAttention
 from sleepfc_jax.models.layers.convolution import Dense
 from sleepfc_jax.models.layers.normalisation import LayerNorm
+from sleepfc_jax.models.layers.scheduling import each_sequence
 
 
 def positional_encoding(time: int, width: int, stride: float) -> Float[Array, "time width"]:
@@ -35,19 +37,20 @@ class EncoderLayer(nn.Module):
 
 
 class Encoder(nn.Module):
-    """Encodes each level on its own. They pass through end to end, so that one matrix product serves them all."""
+    """Encodes each level on its own, with the same parameters."""
 
     layers: int
     heads: int
     hidden: int
     dropout: float
 
+    def __call__(self, levels: Sequence[Features], *, train: bool) -> list[Features]:
+        finest = levels[0].shape[1]
+        placed = [x + positional_encoding(x.shape[1], x.shape[2], finest / x.shape[1]).astype(x.dtype) for x in levels]
+        return each_sequence(partial(Encoder.encode, train=train), self, placed)
+
     @nn.compact
-    def __call__(self, levels: Sequence[Features], finest: int, *, train: bool) -> list[Features]:
-        """`finest` is the length of the finest level."""
-        x, starts = end_to_end(levels)
-        codes = [positional_encoding(level.shape[1], x.shape[2], finest / level.shape[1]) for level in levels]
-        x = x + jnp.concatenate(codes).astype(x.dtype)
+    def encode(self, x: Features, starts: Sequence[int], *, train: bool) -> Features:
         for i in range(self.layers):
             x = EncoderLayer(self.heads, self.hidden, self.dropout, name=f"layer_{i}")(x, starts, train=train)
-        return jnp.split(x, starts, axis=1)
+        return x

@@ -1,19 +1,16 @@
 """The whole model (Fig. 1)."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.models.layers import Features
-from sleepfc_jax.models.layers.attention import LONG
-from sleepfc_jax.models.layers.scheduling import group_by_group
 from sleepfc_jax.models.sleepfc.classifier import Classifier
 from sleepfc_jax.models.sleepfc.cross_scale import CrossScaleContext
 from sleepfc_jax.models.sleepfc.encoder import Encoder
-from sleepfc_jax.models.sleepfc.pyramid import LEVELS, FeaturePyramid, Stem
+from sleepfc_jax.models.sleepfc.pyramid import LEVELS, FeaturePyramid
+from sleepfc_jax.models.sleepfc.stem import Stem
 
 
 class SleepFC(nn.Module):
@@ -49,18 +46,14 @@ class SleepFC(nn.Module):
     def __call__(
         self, window: Float[Array, "batch epochs samples"], *, train: bool
     ) -> Float[Array, "batch labelled levels stages"]:
-        levels = self.levels(window.reshape(len(window), -1, 1), train=train)
-        classify = partial(SleepFC.classify, finest=levels[0].shape[1], train=train)
-        if levels[0].shape[1] < LONG:  # short levels go through together, which takes a third of the operations
-            return classify(self, *levels)
-        return jnp.concatenate([group_by_group(classify, self, x) for x in levels], axis=2)
+        pyramid = self.features(window.reshape(len(window), -1, 1), train=train)  # CFPN
+        fused = self.with_context(pyramid, train=train)  # CSTCL: SCL, TDCL and BUCL
+        encoded = self.encoder(fused, train=train)  # CSTCL: the Transformer encoder
+        return self.classifier(encoded)  # trained with CAFTLF, which is in `training/losses.py`
 
-    def levels(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> list[Features]:
-        return self.cross_scale(self.own_pyramid(signal, train=train), train=train)
-
-    def own_pyramid(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> list[Features]:
+    # The ablations replace these two.
+    def features(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> list[Features]:
         return self.pyramid(self.stem(signal, train=train) if self.stem_filters else signal, train=train)
 
-    def classify(self, *levels: Features, finest: int, train: bool) -> Float[Array, "batch labelled levels stages"]:
-        """One encoder and one classifier serve all the levels."""
-        return self.classifier(self.encoder(levels, finest, train=train))
+    def with_context(self, pyramid: Sequence[Features], *, train: bool) -> Sequence[Features]:
+        return self.cross_scale(pyramid, train=train)

@@ -1,5 +1,6 @@
 """SleepFC with parts swapped or taken out, for the paper's Table II and Fig. 2."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -57,13 +58,14 @@ class AblatedSleepFC(SleepFC):
     context: bool = True
 
     @nn.compact
-    def levels(self, signal: Signal, *, train: bool) -> list[Features]:
+    def features(self, signal: Signal, *, train: bool) -> list[Features]:
         if self.backbone == "sleepfc":
-            levels = self.own_pyramid(signal, train=train)
-        else:
-            taps = _BACKBONES[self.backbone](name="taps")(signal, train=train)[-LEVELS:]
-            levels = [nn.Dense(self.width, name=f"lateral_{i}")(x) for i, x in enumerate(taps)]
-        return (self.cross_scale(levels, train=train) if self.context else levels)[-self.kept_levels :]
+            return super().features(signal, train=train)
+        taps = _BACKBONES[self.backbone](name="taps")(signal, train=train)[-LEVELS:]
+        return [nn.Dense(self.width, name=f"lateral_{i}")(x) for i, x in enumerate(taps)]
+
+    def with_context(self, pyramid: Sequence[Features], *, train: bool) -> Sequence[Features]:
+        return (self.cross_scale(pyramid, train=train) if self.context else pyramid)[-self.kept_levels :]
 
 
 def build(*, ablation: dict[str, Any], **sizes: Any) -> SleepFC:
