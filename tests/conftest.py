@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from pathlib import Path
 
 # Before JAX loads. Subprocesses inherit these too, and compile each program only once between them.
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -12,10 +13,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _SCRATCH = tempfile.TemporaryDirectory(prefix="sleepfc-tests-")
     os.environ["XDG_CACHE_HOME"] = _SCRATCH.name
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{_SCRATCH.name}/compiled"
+    # Compiled code is keyed by all that makes it, so it can be kept from one run to the next.
+    _KEPT = Path(__file__).parents[1] / ".pytest_cache" / "compiled"
+    (_KEPT / "kernels").mkdir(parents=True, exist_ok=True)
+    Path(_SCRATCH.name, "sleepfc-jax").mkdir()
+    Path(_SCRATCH.name, "sleepfc-jax", "kernels").symlink_to(_KEPT / "kernels")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_KEPT / "xla")
 
 import shutil
-from pathlib import Path
 
 import filelock
 import pytest

@@ -62,7 +62,8 @@ def test_the_manuals_walkthrough_and_every_docstrings_example_run(notebook_folde
             for example in test.examples:
                 example.source = example.source.replace("nights/a.", "a.")
             runner.run(test)
-    assert (runner.failures, runner.tries > 20) == (0, True)
+    assert runner.failures == 0
+    assert runner.tries > 20
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda each: each.__name__)
@@ -138,7 +139,10 @@ def test_wrong_arguments_raise_our_error(call, cause):
 def test_overrides_are_python_values():
     overrides = {"data": {"dir": Path("a"), "wake_margin": None}, "heads": [0, 2], "cv.folds": np.int64(3)}
     config = sleepfc_jax.load_config("isruc", overrides | {"train.random_sign": True})
-    assert (config.data.dir, config.heads, config.cv.folds, config.train.random_sign) == ("a", (0, 2), 3, True)
+    assert config.data.dir == "a"
+    assert config.heads == (0, 2)
+    assert config.cv.folds == 3
+    assert config.train.random_sign
 
 
 def test_an_interrupt_saves_and_leaves_the_interpreter_as_it_was(config, tmp_path, monkeypatch):
@@ -206,7 +210,8 @@ def test_saving_replaces_only_an_earlier_scoring_of_the_same_night(model, cohort
     (tmp_path / "sim-001.csv").write_text("mine")
     night = loaded.score(recording)
     assert night.save(tmp_path, formats="csv") == night.save(tmp_path, formats=["csv"])
-    assert ((tmp_path / "sim-001.csv").read_text(), (tmp_path / "sim-001-2.csv").exists()) == ("mine", True)
+    assert (tmp_path / "sim-001.csv").read_text() == "mine"
+    assert (tmp_path / "sim-001-2.csv").exists()
     first, second = (loaded.score(noise(seed=seed), rate_hz=100).save(tmp_path, formats="csv") for seed in (0, 1))
     assert first != second
     assert night.save(tmp_path, name="../up", formats="json")["json"].parent == tmp_path

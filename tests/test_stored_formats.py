@@ -57,7 +57,8 @@ def test_a_stored_run_resumes_without_training_again(sleepfc, stored, copy):
     for name in ("fold_01/predictions.csv", "fold_01/model.npz", "predictions.csv", "metrics.json"):
         (copy / "run" / name).unlink()
     status, _, err = sleepfc("train", "--config=config.py", "--workdir=run")
-    assert (status, "validation loss" in err) == (0, False)
+    assert status == 0
+    assert "validation loss" not in err
     again, before = (probabilities(read_rows(folder / "run" / "predictions.csv")) for folder in (copy, stored))
     assert_allclose(again, before, atol=1e-4)
 

@@ -17,10 +17,8 @@ class Origin(NamedTuple):
     """The recording that a night came from."""
 
     name: str
-    id: str
-    """An identifier that distinguishes two recordings with the same name."""
-    content_id: str = ""
-    """For a file, an identifier that stays the same when the file is moved."""
+    source_id: str
+    recording_id: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,15 +24,18 @@ def run(args: argparse.Namespace) -> int:
     import webbrowser
 
     from sleepfc_jax.api import load_model
-    from sleepfc_jax.data.batch import nights_to_score
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
     from sleepfc_jax.formats.recordings.recording import check_unit
+    from sleepfc_jax.nights.finding import find_recordings
     from sleepfc_jax.review.folder import Folder
     from sleepfc_jax.review.night import Settings
     from sleepfc_jax.review.server import start_server
 
     check_unit(args.unit)
-    recordings = list(nights_to_score(args.recordings))
+    nights, warnings = find_recordings(args.recordings)
+    recordings = [night.recording for night in nights if night.recording]
+    for warning in warnings:
+        log.warning("%s", warning)
     check_one_recording(args.hypnogram, recordings, "Review them one at a time.")
     model = load_model(*args.model) if args.model else None
     settings = Settings(args.out, model, args.channel, args.unit, args.hypnogram, HypnogramOptions.of(args))

@@ -15,7 +15,7 @@ from sleepfc_jax.formats import FORMATS, parse_formats
 from sleepfc_jax.system.interrupts import handling
 
 if TYPE_CHECKING:
-    from sleepfc_jax.data.manifest import Entry
+    from sleepfc_jax.nights.night import Night
 
 log = logging.getLogger(__name__)
 
@@ -50,62 +50,56 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 # A scheduler ends a job with SIGTERM, which would otherwise leave no time to write the summary.
 @handling(lambda number, _: sys.exit(128 + number), signal.SIGTERM)
 def run(args: argparse.Namespace) -> int:
-    from sleepfc_jax.data.batch import nights_to_score
+    from sleepfc_jax.nights.finding import find_recordings
 
     formats = parse_formats(args.formats)
-    entries = nights_to_score(args.recordings)
-    recordings = list(entries)
-    check_one_recording(args.hypnogram, recordings, "Score them one at a time, or use `sleepfc evaluate`.")
-    if len(recordings) == 1:  # before the slower imports
-        require_file(recordings[0])
+    found, warnings = find_recordings(args.recordings)
+    # A copy is no other night, but it gets its own files, which a script may expect.
+    nights = {path: night for night in found for path in (night.recording, *night.copies) if path}
+    check_one_recording(args.hypnogram, list(nights), "Score them one at a time, or use `sleepfc evaluate`.")
+    if len(nights) == 1:  # before the slower imports
+        require_file(next(iter(nights)))
     _check_flags(args)
+    for warning in warnings:
+        log.warning("%s", warning)
 
     from sleepfc_jax.api import load_model
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-    from sleepfc_jax.formats.stored.night_files import OutputFolder
-    from sleepfc_jax.report.summary import update_summary
+    from sleepfc_jax.nights.results import ResultsFolder
     from sleepfc_jax.report.wording import night_text
     from sleepfc_jax.scoring.many_nights import Job, score_nights
     from sleepfc_jax.system.progress import printable, track
 
-    model = load_model(*args.model, backend=args.backend)
-    listed = [entry.hypnogram for entry in entries.values()]
-    out = OutputFolder(
-        args.out, formats, filter(None, [*recordings, *args.recordings, *args.model, args.hypnogram, *listed])
-    )
+    inputs = [*nights, *args.recordings, *args.model, args.hypnogram, *(night.hypnogram for night in found)]
+    out, model = ResultsFolder(args.out, formats, filter(None, inputs)), load_model(*args.model, backend=args.backend)
     options = {name: getattr(args, name) for name in ("channel", "unit", "hypnogram", "lights_off", "lights_on")}
     options |= vars(HypnogramOptions.of(args))
-    names = dict(zip(recordings, out.names(recordings), strict=True))
-    jobs = [Job(path, options | _own_options(entries[path]), out.files(name)) for path, name in names.items()]
-    outcomes = score_nights(jobs, model, None if args.backend == "jax" else args.model, args.jobs)
 
-    rows: dict[Path, dict[str, Any]] = {}
-    warnings = {}
-    try:
-        for path, row, own in track(outcomes, "Scoring nights", len(jobs)):
-            if "error" in row:
-                log.error("%s", row["error"])
-                if len(jobs) == 1:
-                    return 2
-                rows[path] = {"recording": str(path), **row}
-            else:
-                rows[path], warnings[path] = {"recording": str(path), "output": names[path], **row}, own
-    finally:  # after an interruption too, the summary has the nights that were written
-        scored = [path for path in recordings if path in warnings]
-        _log_warnings({path: warnings[path] for path in scored})
-        if rows:
-            update_summary(out.summary(), [rows[path] for path in recordings if path in rows])
-
-    out.warn_of_leftovers(names[path] for path in scored)
-    lines = [f"{names[path]}: {night_text(rows[path])}" for path in scored]
+    rows: dict[Path, Mapping[str, Any]] = {}
+    by_night = {}
+    with out.scoring(list(nights), rows) as names:
+        jobs = [Job(path, options | _own_options(nights[path]), out.files(name)) for path, name in names.items()]
+        outcomes = score_nights(jobs, model, None if args.backend == "jax" else args.model, args.jobs)
+        try:
+            for path, row, own in track(outcomes, "Scoring nights", len(jobs)):
+                if "error" in row:
+                    log.error("%s", row["error"])
+                    if len(jobs) == 1:
+                        return 2
+                else:
+                    by_night[path] = own
+                rows[path] = row
+        finally:
+            _log_warnings({path: by_night[path] for path in nights if path in by_night})
+    lines = [f"{names[path]}: {night_text(rows[path])}" for path in nights if path in by_night]
     print(*map(printable, lines), f"Scored {len(lines)} of {len(rows)} into {args.out}", sep="\n")
     return 0 if len(lines) == len(rows) else 1
 
 
-def _own_options(entry: "Entry") -> dict[str, Any]:
+def _own_options(night: "Night") -> dict[str, Any]:
     """What a manifest says about a night takes the place of the flags."""
     names = "channel", "hypnogram", "hypnogram_shift", "lights_off", "lights_on"
-    return {name: value for name in names if (value := getattr(entry, name)) not in (None, "")}
+    return {name: value for name in names if (value := getattr(night, name)) not in (None, "")}
 
 
 def _log_warnings(by_night: Mapping[Path, Sequence[str]]) -> None:
@@ -123,7 +117,7 @@ def _log_warnings(by_night: Mapping[Path, Sequence[str]]) -> None:
 def _check_flags(args: argparse.Namespace) -> None:
     """Checks the flags before scoring starts, so that the same error is not repeated for every file."""
     from sleepfc_jax.formats.recordings.recording import check_unit
-    from sleepfc_jax.scoring.lights import parse_moment
+    from sleepfc_jax.nights.in_bed import parse_moment
 
     if args.jobs is not None and args.jobs < 1:
         raise InputError("--jobs", f"{args.jobs} is out of range", "Give at least 1.")

@@ -1,7 +1,8 @@
-"""A disk cache of prepared nights. The key depends on the files and the settings, so any change makes a new entry."""
+"""A disk cache of prepared nights. A key depends on the files, the settings and the code that make its entry."""
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 from pathlib import Path
@@ -12,19 +13,29 @@ import platformdirs
 from ml_collections import ConfigDict
 
 from sleepfc_jax.data.labelled_night import SAMPLE, LabelledNight, kept_epochs
-from sleepfc_jax.data.sources import Source, read_labels
 from sleepfc_jax.errors import InputError, explaining_memory
 from sleepfc_jax.formats.files.atomic import atomic_path, write_json
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.formats.hypnograms.sidecars import sidecars
 from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
+from sleepfc_jax.formats.recordings.mne_files import companions
 from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording
+from sleepfc_jax.nights.layers import Source, read_stages
+from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.quality import flag_epochs
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
-_ENTRY_VERSION = 2
-"""Raise it when entries gain a field, or when the same file would be prepared differently."""
+_MAKERS = (
+    "data/cache.py",
+    "data/labelled_night.py",
+    "formats/**/*.py",
+    "nights/*.py",
+    "preprocessing/*.py",
+    "stages.py",
+)
+"""The code that makes an entry."""
 
 
 def cache_folder(data: ConfigDict) -> Path:
@@ -42,11 +53,12 @@ class Cache:
     drop_last: int = 0
     reviewed_only: bool = False
 
-    def night(self, source: Source) -> LabelledNight:
+    def night(self, source: Night) -> LabelledNight:
         """Returns the trimmed night, and prepares it first if it is not in the cache."""
-        signal_file = self.folder / f"{self._key(source)}.f32"
+        assert source.recording
+        signal_file = self.folder / f"{self._key(source, source.recording)}.f32"
         with explaining_memory(source.recording):
-            entry = _read_entry(signal_file) or self._prepare(source, signal_file)
+            entry = _read_entry(signal_file) or self._prepare(source, source.recording, signal_file)
         stages = stage_codes(entry["stages"].split())
         kept = self._kept(source, stages)
         checked = stage_codes(entry["checked"].split())[kept] if entry.get("checked") else None
@@ -69,24 +81,27 @@ class Cache:
             amplitude_uv=entry["amplitude_uv"],
         )
 
-    def _kept(self, source: Source, stages: Stages) -> slice:
+    def _kept(self, source: Night, stages: Stages) -> slice:
         kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)
         if kept.start == kept.stop:
             cause = f"none of its {len(stages)} epochs is both scored and kept (data.drop_last is {self.drop_last})"
             raise InputError(source.recording, cause, "Take it out of the dataset.")
         return kept
 
-    def _key(self, source: Source) -> str:
+    def _key(self, source: Night, recording: Path) -> str:
         # The status change time (ctime) reveals an edit even if the modification time was restored.
-        stats = [(path.resolve(), path.stat()) for path in source.files]
+        beside = [sidecar for path in source.files for sidecar in sidecars(path)]
+        paths = [recording, *companions(recording), *source.files, *source.foreign, *beside]
+        stats = [(path.resolve(), path.stat()) for path in paths]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
-        reading = source.channel or self.channel, self.unit, source.options(self.options), source.is_listed
-        settings = __version__, _ENTRY_VERSION, reading, self.preprocessing, self.wake_margin, self.drop_last
+        reading = source.channel or self.channel, self.unit, source.options(self.options), source.hypnogram
+        settings = _code(), source.reads_annotations, reading, self.preprocessing, self.wake_margin, self.drop_last
         return hashlib.sha256(ascii((files, settings)).encode()).hexdigest()[:32]
 
-    def _prepare(self, source: Source, signal_file: Path) -> dict[str, Any]:
-        recording = open_recording(source.recording, channel=source.channel or self.channel, unit=self.unit)
-        stages, label_warnings, model_labelled, checked = read_labels(source, recording, self.options)
+    def _prepare(self, source: Night, path: Path, signal_file: Path) -> dict[str, Any]:
+        recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit)
+        layer = read_stages(source, recording, self.options)
+        stages, by_model = layer.stages, layer.sources == Source.MODEL
         stages[flag_epochs(recording) == "gap"] = UNSCORED
         kept = self._kept(source, stages)
         measured_on = slice(None) if self.preprocessing.legacy_trimming else kept
@@ -99,16 +114,23 @@ class Cache:
             "digest": recording.digest,
             "amplitude_uv": amplitude_uv,
             "stages": " ".join(stage_names(stages)),
-            "model_labelled": model_labelled,
-            "checked": None
-            if checked is None
-            else " ".join(stage_names(np.where(stages == UNSCORED, stages, checked))),
-            "warnings": warnings + label_warnings,
+            "model_labelled": bool(by_model.all()) and not layer.is_reviewed,
+            "checked": " ".join(stage_names(np.where(by_model, UNSCORED, stages))) if layer.is_reviewed else None,
+            "warnings": warnings + [f"{layer.files[0].name}: {warning}" for warning in layer.warnings],
         }
         with atomic_path(signal_file) as draft, draft.open("wb") as file:
             file.write(np.ascontiguousarray(epochs, SAMPLE).data)
         write_json(signal_file.with_suffix(".json"), entry)
         return entry
+
+
+@functools.cache
+def _code() -> str:
+    """After an upgrade, an entry may hold what an older reader got wrong. A version number need not have changed."""
+    digest = hashlib.sha256(f"{__version__} {np.__version__}".encode())
+    for path in sorted(path for pattern in _MAKERS for path in Path(__file__).parents[1].glob(pattern)):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def _read_entry(signal_file: Path) -> dict[str, Any] | None:
@@ -120,10 +142,10 @@ def _read_entry(signal_file: Path) -> dict[str, Any] | None:
     return None
 
 
-def with_extra_leads(night: LabelledNight, source: Source, cache: Cache, wanted: str) -> LabelledNight:
+def with_extra_leads(night: LabelledNight, source: Night, cache: Cache, wanted: str) -> LabelledNight:
     """`wanted` is the field `data.extra_channels`: "all", or names with commas between them."""
     if wanted.strip().lower() == "all":
-        names = eeg_labels(channel_labels(source.recording))
+        names = eeg_labels(channel_labels(source.recording)) if source.recording else []
     else:
         names = list(filter(None, map(str.strip, wanted.split(","))))
     # One signal can be named in several ways, and must be used only once.
@@ -131,7 +153,7 @@ def with_extra_leads(night: LabelledNight, source: Source, cache: Cache, wanted:
     for name in names:
         if night.channel and not same_lead(name, night.channel):
             try:
-                lead = cache.night(source._replace(channel=name))
+                lead = cache.night(dataclasses.replace(source, channel=name))
             except InputError as error:
                 file, cause, _ = error.args
                 raise InputError(file, cause, f"List the leads in data.extra_channels, without {name!r}.") from error

@@ -14,15 +14,14 @@ from numpy.typing import NDArray
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data import isruc
 from sleepfc_jax.data.cache import Cache, cache_folder, with_extra_leads
-from sleepfc_jax.data.files import natural_order
 from sleepfc_jax.data.flaws import find_flaws
 from sleepfc_jax.data.labelled_night import LabelledNight, by_dataset
 from sleepfc_jax.data.layouts import LAYOUTS
 from sleepfc_jax.data.members import Member, find_member, find_pool
-from sleepfc_jax.data.reviews import without_model_labels_as_truth
-from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.nights.files import natural_order
+from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.simulator.cohort import cached_cohort
 from sleepfc_jax.stages import STAGES, UNSCORED, count_stages
@@ -140,7 +139,8 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
             folder = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))
         members, absent, location = [find_member("", data, folder)], [], data.dir or "the simulated cohort"
     nights = [night for member in members for night in _prepare(member, cache_folder(data), preprocessing)]
-    nights = without_model_labels_as_truth(nights)
+    if any(night.checked is not None for night in nights):  # then a night that only a model has scored is unchecked
+        nights = [replace(n, checked=np.full_like(n.stages, UNSCORED)) if n.model_labelled else n for n in nights]
     flaws = find_flaws([source for member in members for source in member.sources], nights, preprocessing)
     if data.layout == "isruc":  # a pool's own layout is never set, and a pool is no benchmark
         flaws += isruc.differences(nights, data.drop_last if data.wake_margin is None else None)
@@ -153,7 +153,7 @@ def _prepare(member: Member, cache_dir: Path, preprocessing: Preprocessing) -> l
     reading = {name: settings[name] for name in ("channel", "unit", "wake_margin", "drop_last", "reviewed_only")}
     cache = Cache(cache_dir / "nights", preprocessing, options, **reading)
 
-    def prepare(source: Source) -> LabelledNight:
+    def prepare(source: Night) -> LabelledNight:
         night = replace(cache.night(source), dataset=member.name)
         return with_extra_leads(night, source, cache, settings.extra_channels)
 

@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from sleepfc_jax.data.labelled_night import LabelledNight, amplitudes, by_dataset
-from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.channels import same_lead
+from sleepfc_jax.nights.doubts import absent_stages, coarse_stages
+from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.amplitude import mixed_warning
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import UNSCORED
 
 
-def find_flaws(sources: Sequence[Source], nights: Sequence[LabelledNight], preprocessing: Preprocessing) -> list[str]:
+def find_flaws(sources: Sequence[Night], nights: Sequence[LabelledNight], preprocessing: Preprocessing) -> list[str]:
     """Returns one warning for each problem, with the most serious first."""
     unscaled = by_dataset(nights).values() if preprocessing.scaling == "none" else ()
     return [
@@ -23,6 +24,8 @@ def find_flaws(sources: Sequence[Source], nights: Sequence[LabelledNight], prepr
         *_model_labels(nights),
         *_partly_reviewed(nights),
         *_shared_hypnograms(sources),
+        *coarse_stages({night.name: night.stages for night in nights}),
+        *(absent_stages([night.stages for night in nights]) if len({night.subject for night in nights}) > 1 else ()),
         *(warning for own in unscaled for warning in mixed_warning(amplitudes(own))),
         *(warning for name, own in by_dataset(nights).items() for warning in _mixed_leads(own, name)),
         *_reading_warnings(nights),
@@ -58,19 +61,18 @@ def _partly_reviewed(nights: Sequence[LabelledNight]) -> list[str]:
     if not any(np.any(night.truth != night.stages) for night in reviewed):
         return []
     return [
-        f"a reviewer has checked {checked:,} of the {sum(map(len, reviewed)):,} epochs of {len(reviewed)} nights. The "
+        f"people have checked {checked:,} of the {sum(map(len, reviewed)):,} epochs of {len(reviewed)} nights. The "
         "others are model-labelled: they are trained on unless data.reviewed_only is set, and never count towards "
         "agreement. A reviewer sees the doubtful epochs first, so agreement on them is not that on whole nights"
     ]
 
 
-def _shared_hypnograms(sources: Sequence[Source]) -> list[str]:
-    owners: dict[Path, Source] = {}
+def _shared_hypnograms(sources: Sequence[Night]) -> list[str]:
+    owners: dict[Path, Night] = {}
     return [
         f"{source.name} has been given the hypnogram of {owners[path].name}"
         for source in sources
-        if source.is_listed and source.hypnogram_shift is None
-        for path in source.hypnograms
+        if (path := source.hypnogram) and source.hypnogram_shift is None
         if owners.setdefault(path, source).recording != source.recording
     ]
 

@@ -11,15 +11,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sleepfc_jax.data.labelled_night import LabelledNight
-from sleepfc_jax.data.sources import Source, no_hypnogram
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.nights.night import Night, no_hypnogram
 
 _PEOPLE = [str(number) for number in range(1, 11)]
 _RECORDED_EPOCHS = 8889
 _NEMAR = r"sub-(?P<group>I{1,3})(?P<number>\d{3})(?:_ses-(?P<session>\d))?_task-sleep_eeg\.edf"
 
 
-def find_nights(files: list[Path]) -> list[Source]:
+def find_nights(files: list[Path]) -> list[Night]:
     """Subgroup III has the same names in both layouts, so both give the same folds.
 
     A finished download is preferred to whatever else is in the folder, because the messages advise one.
@@ -28,7 +28,7 @@ def find_nights(files: list[Path]) -> list[Source]:
     return downloaded if [night.name for night in downloaded] == _PEOPLE else _original(files) or downloaded
 
 
-def _nemar(files: list[Path]) -> list[Source]:
+def _nemar(files: list[Path]) -> list[Night]:
     found = {path: match for path in files if (match := re.fullmatch(_NEMAR, path.name))}
     third = {path: match for path, match in found.items() if match["group"] == "III"}
     sources = []
@@ -37,11 +37,11 @@ def _nemar(files: list[Path]) -> list[Source]:
         name = "/".join(filter(None, (subject, match["session"])))
         events = _hypnogram(path, files, path.name.replace("_eeg.edf", "_events.tsv"))
         # The numbers in the column `value` are not ISRUC's codes, and other columns may be the second scorer's.
-        sources.append(Source(name, subject, path, events, stage_column="trial_type"))
+        sources.append(Night(name, subject, path, events, stage_column="trial_type"))
     return sources
 
 
-def _original(files: list[Path]) -> list[Source]:
+def _original(files: list[Path]) -> list[Night]:
     found = [path for path in files if re.fullmatch(r"\d+\.(rec|edf)", path.name, re.IGNORECASE)]
     has_repeats = max(Counter(path.stem for path in found).values(), default=0) > 1
     # Subgroup II keeps a person's nights as PERSON/1/1.rec and PERSON/2/2.rec.
@@ -56,7 +56,7 @@ def _original(files: list[Path]) -> list[Source]:
     for path in found:
         subject = path.parent.parent.name if is_second else path.stem
         hypnogram = _hypnogram(path, files, f"{path.stem}_1.txt", f"{path.stem}_1.xlsx")
-        sources.append(Source(f"{subject}/{path.stem}" if is_second else subject, subject, path, hypnogram))
+        sources.append(Night(f"{subject}/{path.stem}" if is_second else subject, subject, path, hypnogram))
     return sources
 
 

@@ -3,15 +3,18 @@
 import re
 import shlex
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from sleepfc_jax.data import isruc
-from sleepfc_jax.data.custom import custom_sources
-from sleepfc_jax.data.files import files_under, natural_order
-from sleepfc_jax.data.sources import Source, no_hypnogram
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.nights.doubts import nights_of_one_person
+from sleepfc_jax.nights.files import files_under, natural_order
+from sleepfc_jax.nights.finding import find_dataset, with_reviews
+from sleepfc_jax.nights.night import Night, no_hypnogram
+from sleepfc_jax.nights.pairing import subject_by_pattern
+from sleepfc_jax.nights.results import is_result
 
 SLEEP_EDF_FILE = r"SC4(?P<subject>\d\d)\d\w(?:(?P<signal>0-PSG)|\w-Hypnogram)\.edf"
 SLEEP_EDF_SUBJECTS = {"sleep_edf_20": 20, "sleep_edf_78": 100}
@@ -26,8 +29,8 @@ class NoRecordingsError(InputError):
 
 @dataclass(frozen=True)
 class FolderLayout:
-    find: Callable[[list[Path]], list[Source]] | None
-    """Picks the nights from a list of files. A lab's own folder needs more than that, and has `custom_sources`."""
+    find: Callable[[list[Path]], list[Night]] | None
+    """Picks the nights from a list of files. A lab's own folder needs more than that, and has `find_dataset`."""
     how_to_get: str
     """A sentence, in which `{folder}` stands for the dataset's folder."""
     codes: str = ""
@@ -36,7 +39,7 @@ class FolderLayout:
     """Says what a folder without recordings holds instead."""
 
 
-def _sleep_edf(files: list[Path], *, subjects: int) -> list[Source]:
+def _sleep_edf(files: list[Path], *, subjects: int) -> list[Night]:
     found = [(match, path) for path in files if (match := re.fullmatch(SLEEP_EDF_FILE, path.name))]
     sources = []
     for match, path in found:
@@ -44,14 +47,14 @@ def _sleep_edf(files: list[Path], *, subjects: int) -> list[Source]:
             hypnograms = tuple(other for m, other in found if not m["signal"] and other.name[:7] == path.name[:7])
             if not hypnograms:
                 raise no_hypnogram(path, f"{path.name[:7]}?-Hypnogram.edf")
-            sources.append(Source(path.name[:8], path.name[:5], path, hypnograms))
+            sources.append(Night(path.name[:8], path.name[:5], path, hypnograms))
     prepared = [
         path for path in files if re.fullmatch(r"SC4\d{3}.0\.npz", path.name) and int(path.name[3:5]) < subjects
     ]
-    return sources or [Source(path.stem, path.name[:5], path, ()) for path in prepared]
+    return sources or [Night(path.stem, path.name[:5], path, ()) for path in prepared]
 
 
-def _shhs(paths: list[Path]) -> list[Source]:
+def _shhs(paths: list[Path]) -> list[Night]:
     files = {path.name.lower(): path for path in paths}
     sources = []
     for name, path in files.items():
@@ -59,11 +62,11 @@ def _shhs(paths: list[Path]) -> list[Source]:
             forms = [f"{match[1]}-{form}.xml" for form in ("profusion", "nsrr")]
             if not (found := [files[form] for form in forms if form in files]):
                 raise no_hypnogram(path, " or ".join(forms))
-            sources.append(Source(match[1], match[2], path, (found[0],)))
+            sources.append(Night(match[1], match[2], path, (found[0],)))
     return sources
 
 
-def _one_night_each(files: list[Path], *, recording: str, endings: tuple[str, ...]) -> list[Source]:
+def _one_night_each(files: list[Path], *, recording: str, endings: tuple[str, ...]) -> list[Night]:
     """Each recording is one person. Its hypnogram has the same stem, and the first of the `endings` that exists."""
     sources = []
     for path in files:
@@ -72,7 +75,7 @@ def _one_night_each(files: list[Path], *, recording: str, endings: tuple[str, ..
             if not (found := [other for name in names for other in files if other.name == name]):
                 raise no_hypnogram(path, " or ".join(names))
             hypnogram = min(found, key=lambda other: other.parent != path.parent)
-            sources.append(Source(path.stem, path.stem, path, (hypnogram,)))
+            sources.append(Night(path.stem, path.stem, path, (hypnogram,)))
     return sources
 
 
@@ -118,7 +121,7 @@ LAYOUTS = {
 
 def find_sources(
     layout: str, location: str, subject_pattern: str = "", hypnogram_dir: str = ""
-) -> tuple[list[Source], list[str]]:
+) -> tuple[list[Night], list[str]]:
     """Returns the dataset's nights, and warnings about files that were left out."""
     if layout not in LAYOUTS:
         raise InputError("data.layout", f"{layout!r} is not known", f"Choose from {', '.join(LAYOUTS)}.")
@@ -136,43 +139,60 @@ def find_sources(
     if find := LAYOUTS[layout].find:
         # The hypnograms' folder may be inside the dataset's, so each file is listed only once.
         files = {file.resolve(): file for folder in filter(None, (path, hypnograms)) for file in files_under(folder)}
-        sources = find(list(files.values()))
+        sources = with_reviews(find(list(files.values())), list(files.values()))
         warnings = _unfinished_downloads(list(files.values()), sources)
         if not sources and (instead := LAYOUTS[layout].unusable(list(files.values()))):
             warnings.append(instead)
     else:
-        sources, warnings = custom_sources(path, hypnograms)
+        sources, warnings = find_dataset(path, hypnograms)
+        warnings += _passed_over(sources, path) if hypnograms else []
     sources.sort(key=lambda source: natural_order(source.name))
     if not sources:
         raise NoRecordingsError(path, "; ".join([f"it holds no recordings in the {layout} layout", *warnings]), remedy)
 
-    seen: dict[str, Source] = {}
+    seen: dict[str, Night] = {}
     for source in sources:
         if (other := seen.setdefault(source.name, source)) is not source:
             cause = f"it has the same name as {other.recording}"
             raise InputError(source.recording, cause, "Keep only one of them in the dataset.")
-    if subject_pattern and any(source.subject != source.name and (find or source.is_listed) for source in sources):
+    if subject_pattern and any(source.subject != source.name and (find or source.line) for source in sources):
         raise InputError(
             path, "this dataset says itself which subject each night belongs to", "Leave out data.subject_pattern."
         )
-    return [_regroup(source, subject_pattern) for source in sources] if subject_pattern else sources, warnings
+    if subject_pattern:
+        return [_regroup(source, subject_pattern) for source in sources], warnings
+    return sources, ([] if find else nights_of_one_person(sources, takes_pattern=True)) + warnings
 
 
-def _unfinished_downloads(files: list[Path], sources: list[Source]) -> list[str]:
-    folders = {source.recording.parent for source in sources}
+def _passed_over(nights: list[Night], location: Path) -> list[str]:
+    """Where a folder of results is named, a lab may not expect the model's stages in place of its scorers'."""
+    unscored = {night.recording for night in nights if night.files and all(map(is_result, night.files))}
+    beside = find_dataset(location, None).nights if unscored and location.is_dir() and not nights[0].line else []
+    names = [
+        p.name
+        for each in beside
+        if each.recording in unscored
+        for p in each.files
+        if p.suffix != ".json" and not is_result(p)
+    ]
+    text = "these files beside the recordings were not read, because data.hypnogram_dir has results for their nights"
+    return [f"{text}: {listing(names, 3)}. To train on them, move them there"] if names else []
+
+
+def _unfinished_downloads(files: list[Path], sources: list[Night]) -> list[str]:
+    folders = {source.recording.parent for source in sources if source.recording}
     parts = [path.name for path in files if path.suffix == PART_SUFFIX and path.parent in folders]
     if not parts:
         return []
     return [f"a download has not finished ({listing(parts, 3)}), so nights may be missing; run it again to finish it"]
 
 
-def _regroup(source: Source, pattern: str) -> Source:
+def _regroup(source: Night, pattern: str) -> Night:
     remedy = "Give a regular expression whose first group is the person, such as '(.+)_night'."
     try:
-        # Try the file name before the path. Otherwise `(.+)_night` would treat one person in two folders as two.
-        match = re.search(pattern, source.name.rpartition("/")[2]) or re.search(pattern, source.name)
+        subject = subject_by_pattern(pattern, source.name)
     except re.error as error:
         raise InputError("data.subject_pattern", f"it is not valid ({error})", remedy) from error
-    if not match or not (subject := match[1 if match.re.groups else 0]):
+    if not subject:
         raise InputError(source.recording, f"data.subject_pattern {pattern!r} doesn't match {source.name!r}", remedy)
-    return source._replace(subject=subject)
+    return replace(source, subject=subject)

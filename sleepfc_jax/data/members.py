@@ -4,21 +4,23 @@ import logging
 import re
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
-from sleepfc_jax.data.files import natural_order
 from sleepfc_jax.data.layouts import LAYOUTS, NoRecordingsError, find_sources
 from sleepfc_jax.data.open_datasets import OPEN_DATASETS
-from sleepfc_jax.data.reviews import with_reviews
-from sleepfc_jax.data.sources import Source
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import read_records
 from sleepfc_jax.formats.hypnograms.names import label_key
 from sleepfc_jax.formats.hypnograms.times import parse_number
+from sleepfc_jax.formats.stored.reviewed_file import read_review
+from sleepfc_jax.nights.files import natural_order
+from sleepfc_jax.nights.night import Night
+from sleepfc_jax.nights.results import is_result, is_reviewed
 
 _THRESHOLD = 5
 
@@ -32,19 +34,24 @@ class Member(NamedTuple):
     """It is empty if the config is not a pool."""
     settings: ConfigDict
     location: str
-    sources: list[Source]
+    sources: list[Night]
     warnings: list[str]
 
 
 def find_member(name: str, settings: ConfigDict, location: str) -> Member:
     sources, warnings = find_sources(settings.layout, location, settings.subject_pattern, settings.hypnogram_dir)
-    folder = Path(settings.hypnogram_dir or location).expanduser()
-    sources, more = with_reviews(sources, folder, reviewed_only=settings.reviewed_only)
-    warnings = warnings + more
+    if settings.reviewed_only:
+        left_out = [night.name for night in sources if not any(map(_is_by_a_person, night.files))]
+        if not (sources := [night for night in sources if night.name not in left_out]):
+            cause = "data.reviewed_only is set, but no night has a reviewed epoch"
+            remedy = "Review some with `sleepfc review`, and set data.hypnogram_dir to its --out folder."
+            raise InputError(settings.hypnogram_dir or location, cause, remedy)
+        if left_out:
+            warnings.append(f"these nights were left out, because nobody has reviewed them: {listing(left_out)}")
     if settings.ahi.table:
         sources = choose_by_ahi(sources, **settings.ahi)
     if name:  # people of different datasets may have the same name
-        sources = [each._replace(name=f"{name}/{each.name}", subject=f"{name}/{each.subject}") for each in sources]
+        sources = [replace(each, name=f"{name}/{each.name}", subject=f"{name}/{each.subject}") for each in sources]
         warnings = [f"{name}: {warning}" for warning in warnings]
     return Member(name, settings, location, sources, warnings)
 
@@ -72,6 +79,10 @@ def find_pool(data: ConfigDict) -> tuple[list[Member], list[str]]:
     return members, [f"{name} was not found in {data.dir}, so it is left out. {how}." for name, how in absent.items()]
 
 
+def _is_by_a_person(path: Path) -> bool:
+    return bool(read_review(path).checked.any()) if is_reviewed(path) and path.suffix == ".csv" else not is_result(path)
+
+
 def _how_to_get(layout: str, folder: str) -> str:
     if facts := OPEN_DATASETS.get(layout):
         command = f"sleepfc download {layout} {shlex.quote(str(Path(folder, facts.name)))}"
@@ -84,14 +95,17 @@ def _check_separate(members: Sequence[Member]) -> None:
     owners: dict[Path, str] = {}
     for member in members:
         for source in member.sources:
-            if (owner := owners.setdefault(source.recording.resolve(), member.name)) != member.name:
+            if (
+                source.recording
+                and (owner := owners.setdefault(source.recording.resolve(), member.name)) != member.name
+            ):
                 remedy = "Give each dataset its own folder. To train on more leads, set a dataset's extra_channels."
                 raise InputError(source.recording, f"it is in both the datasets {owner} and {member.name}", remedy)
 
 
 def choose_by_ahi(
-    sources: Sequence[Source], *, table: str, column: str, group: str, subjects: int, all_visits: bool
-) -> list[Source]:
+    sources: Sequence[Night], *, table: str, column: str, group: str, subjects: int, all_visits: bool
+) -> list[Night]:
     """Returns the nights of the first `subjects` people, in order of id, in the low or high AHI group.
 
     The paper does not say which people it used. An AHI is valid only for the visit at which it was measured, so nights
@@ -104,7 +118,7 @@ def choose_by_ahi(
         visits = [parse_number(row.get("visitnumber", "")) or _visit(path.name) or 1 for row in rows]
         visit = min(visits, default=1)
         rows = [row for row, own in zip(rows, visits, strict=True) if own == visit]
-        sources = [source for source in sources if _visit(source.recording.name) in (None, visit)]
+        sources = [source for source in sources if _visit(Path(source.recording or "").name) in (None, visit)]
     index = {label_key(row["nsrrid"]): ahi for row in rows if (ahi := parse_number(row[column])) is not None}
     present = {source.subject for source in sources if label_key(source.subject) in index}
     if not present:

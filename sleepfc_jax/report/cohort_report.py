@@ -1,6 +1,5 @@
 """Writes the results of `sleepfc stats`: `nights.csv`, `groups.csv` and `report.html`."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from matplotlib.patches import Patch
 
 from sleepfc_jax.analysis.cohort import SUMMARY_KEYS, CohortNight, by_group, subject_values, summarise
 from sleepfc_jax.analysis.sleep_statistics import TRANSITION_KEYS
-from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import write_csv
 from sleepfc_jax.formats.stored.night_files import GROUP_COLUMNS, NIGHTS_COLUMNS, is_table_of_nights
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_spread, epoch_edges, label_text, panels, write_page
@@ -35,22 +34,6 @@ def check_folder(out: Path) -> None:
         raise InputError(
             others[0], "`sleepfc stats` did not write it, and would replace it", "Give --out another folder."
         )
-
-
-def cohort_warnings(nights: Sequence[CohortNight]) -> list[str]:
-    """Returns each warning once, with the nights that it is true of."""
-    names = defaultdict(list)
-    for night in nights:
-        for warning in night.warnings:
-            names[warning].append(night.name)
-    warnings = [f"{listing(each, 3)}: {warning}" for warning, each in names.items()]
-    if by_model := [night.name for night in nights if night.reviewed_share is not None and night.reviewed_share < 1]:
-        warnings.insert(
-            0, f"{len(by_model)} of {len(nights)} nights are partly or wholly model-labelled ({listing(by_model, 3)})"
-        )
-    if simulated := sum(night.simulated for night in nights):
-        warnings.insert(0, f"{simulated} of {len(nights)} nights are simulated")
-    return warnings
 
 
 def write_cohort_files(out: Path, nights: Sequence[CohortNight], notices: Sequence[str], figures: str | None) -> None:

@@ -1,32 +1,26 @@
 """Writes the files of a scored or reviewed night."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
+from sleepfc_jax.analysis.sleep_statistics import main_statistics
 from sleepfc_jax.analysis.staged_night import StagedNight
-from sleepfc_jax.formats.files.atomic import write_json, write_text
-from sleepfc_jax.formats.files.tables import write_csv
+from sleepfc_jax.formats.files.atomic import write_text
 from sleepfc_jax.formats.recordings.edf import Annotation
-from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS, NIGHT_FORMAT, SCORER
+from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.stored.night_files import (
+    SCORER,
+    NightRecord,
+    NightTable,
+    write_night_record,
+    write_night_table,
+)
 from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
-from sleepfc_jax.version import __version__
 
 _UNKNOWN_DATE = dt.date(1985, 1, 1)
 """The date that EDF+ uses when the real date is unknown."""
-
-
-def epoch_rows(night: StagedNight) -> list[list[object]]:
-    """Returns a row of `NIGHT_COLUMNS` for each epoch. The probabilities are None if the epoch has no stage."""
-
-    def numbers(stage: str, *values: float) -> Sequence[float | None]:
-        return [None] * len(values) if stage == "?" else values
-
-    rows = zip(night.stages, night.confidence.tolist(), night.probabilities.tolist(), night.flags, strict=True)
-    return [
-        [i, i * EPOCH_S, stage, *numbers(stage, confidence, *probabilities), flag]
-        for i, (stage, confidence, probabilities, flag) in enumerate(rows)
-    ]
 
 
 def bouts(night: StagedNight) -> list[Annotation]:
@@ -38,32 +32,24 @@ def bouts(night: StagedNight) -> list[Annotation]:
     ]
 
 
-def _write_csv(path: Path, night: StagedNight) -> None:
-    write_csv(path, NIGHT_COLUMNS, epoch_rows(night))
+def night_table(night: StagedNight) -> NightTable:
+    return NightTable(stage_codes(night.stages), night.probabilities, night.flags)
+
+
+def summary_row(night: StagedNight) -> dict[str, Any]:
+    agreement = night.agreement or {}
+    compared = {name: agreement[name] for name in ("accuracy", "kappa") if agreement}
+    facts = {"channel": ", ".join(night.channels), "epochs": len(night.stages), "simulated": night.background.simulated}
+    statistics = main_statistics(stage_codes(night.stages)[night.background.in_bed])
+    return facts | statistics | compared | {"warnings": "; ".join(night.warnings)}
 
 
 def _write_json(path: Path, night: StagedNight) -> None:
-    background = night.background
-    content = {
-        "format": NIGHT_FORMAT,
-        "version": 1,
-        "source_id": background.source.id,
-        "recording": background.source.name,
-        "recording_id": background.source.content_id,
-        "package_version": __version__,
-        "labelled_by": "model",
-        "simulated": background.simulated,
-        "start_time": background.start_time and background.start_time.isoformat(),
-        "epochs": len(night.stages),
-        "channel": ", ".join(night.channels),
-        "model": ", ".join(model["file"] for model in background.models),
-        "models": background.models,
-        "warnings": night.warnings,
-        "lights_off_s": background.in_bed.start * EPOCH_S,
-        "lights_on_s": background.in_bed.stop * EPOCH_S,
-        "statistics": night.statistics,
-    }
-    write_json(path, content | ({"agreement": agreement} if (agreement := night.agreement) else {}))
+    about, agreement = night.background, night.agreement
+    lights = Lights(about.in_bed.start * EPOCH_S, about.in_bed.stop * EPOCH_S)
+    facts = len(night.stages), about.simulated, about.start_time, lights, night.channels, about.models, night.warnings
+    results = {"statistics": night.statistics} | ({"agreement": agreement} if agreement else {})
+    write_night_record(path, NightRecord._make((*about.source, *facts)), results)
 
 
 def _write_edf(path: Path, night: StagedNight) -> None:
@@ -85,7 +71,7 @@ def _write_html(path: Path, night: StagedNight) -> None:
 
 
 _WRITERS: dict[str, Callable[[Path, StagedNight], None]] = {
-    "csv": _write_csv,
+    "csv": lambda path, night: write_night_table(path, night_table(night)),
     "json": _write_json,
     "edf": _write_edf,
     "html": _write_html,

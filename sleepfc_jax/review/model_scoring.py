@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.stored.night_files import is_model_output, read_night_record, read_night_table
+from sleepfc_jax.nights.results import ResultsFolder, current_results
 from sleepfc_jax.scoring.model import Model
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages, stage_codes
 
@@ -32,19 +33,13 @@ def new_scoring(model: Model, recording: Path, channel: str | None, unit: str | 
     return Scoring(stage_codes(night.stages), night.probabilities, night.flags, night.background.models, {}, *facts)
 
 
-def scored_names(out: Path) -> dict[str, str]:
-    """Returns the id of the recording that each name in the folder was scored from, starting with the oldest."""
-    paths = sorted(out.glob("*.json"), key=lambda path: path.stat().st_mtime_ns)
-    return {path.stem: record.recording_id for path in paths if (record := read_night_record(path))}
-
-
-def saved_scoring(out: Path, name: str, recording_id: str) -> Scoring | None:
+def saved_scoring(out: Path, name: str, recording_id: str | None) -> Scoring | None:
     """Returns the latest stages that `score` has saved for the recording, with what was typed into any of its files."""
-    owners = scored_names(out)
-    names = [each for each, owner in owners.items() if owner == recording_id]
-    if scorings := list(filter(None, (_read(out / f"{each}.csv") for each in names))):
-        return scorings[-1]._replace(typed={epoch: stage for each in scorings for epoch, stage in each.typed.items()})
-    if owners.get(name) or not (scoring := _read(out / f"{name}.csv")):
+    folder = ResultsFolder(out)
+    if tables := folder.tables_of(recording_id):
+        latest, typed = current_results([path for path in tables if read_night_table(path)] or tables)
+        return (scoring := _read(latest)) and scoring._replace(typed=typed | scoring.typed)
+    if folder.owner(out / f"{name}.csv") or not (scoring := _read(out / f"{name}.csv")):
         return None
     doubt = f"{name}.csv does not say which recording it was scored from. If it is another's, give --model"
     return scoring._replace(warnings=(doubt, *scoring.warnings))
@@ -56,9 +51,9 @@ def _read(csv: Path) -> Scoring | None:
     if not (is_model_output(csv) and (table := read_night_table(csv))):
         log.warning("%s is not as `sleepfc score` wrote it, so the night is scored again", csv)
         return None
+    stages, typed = table.stages.copy(), dict(table.typed)
     likeliest = np.where(np.isnan(table.probabilities[:, 0]), UNSCORED, table.probabilities.argmax(1))
-    stages = np.where(table.corrected, likeliest, table.stages).astype(np.int8)
-    typed = {int(epoch): int(table.stages[epoch]) for epoch in np.flatnonzero(table.corrected)}
+    stages[list(typed)] = likeliest[list(typed)]
     scoring = Scoring(stages, table.probabilities, table.flags, [{"file": csv.name, "name": "saved stages"}], typed)
     if not (record := read_night_record(csv.with_suffix(".json"))):
         return scoring

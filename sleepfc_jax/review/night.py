@@ -16,10 +16,11 @@ from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.evaluator.adaptation import night_powers
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import seconds_of_day
-from sleepfc_jax.formats.recording_id import recording_id
 from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.opening import Channel, open_channels, open_recording
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review
+from sleepfc_jax.nights.in_bed import in_bed
+from sleepfc_jax.nights.night import recording_id
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
 from sleepfc_jax.report.night_files import export_review
@@ -27,7 +28,6 @@ from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text
 from sleepfc_jax.review.model_scoring import Scoring, new_scoring, saved_scoring
 from sleepfc_jax.review.montage import MARGIN_S, choose_traces
 from sleepfc_jax.review.store import Change, Store
-from sleepfc_jax.scoring.lights import in_bed
 from sleepfc_jax.scoring.model import Model, aligned_hypnogram, open_model
 from sleepfc_jax.stages import STAGES, UNSCORED, stage_names
 
@@ -122,7 +122,7 @@ class OpenNight:
             review = self._store.apply([])  # so that the exports and the reviewed file agree
         lead, scoring = self._lead, self._scoring
         background = Background(
-            source=Origin(Path(lead.source).name, review.recording_id),
+            source=Origin(Path(lead.source).name, "", review.recording_id),
             inputs=[],
             epochs=preprocess(lead, _FOR_DISPLAY).epochs,
             in_bed=review.in_bed,
@@ -149,7 +149,7 @@ def _scoring(recording: Path, saved: Scoring | None, settings: Settings) -> Scor
     return new._replace(typed=saved.typed) if saved and len(saved.stages) == len(new.stages) else new
 
 
-def _first_review(scoring: Scoring, bed: slice, recording: str) -> Review:
+def _first_review(scoring: Scoring, bed: slice, recording: str | None) -> Review:
     stages, checked = scoring.stages.copy(), np.zeros(len(scoring.stages), bool)
     stages[list(scoring.typed)], checked[list(scoring.typed)] = list(scoring.typed.values()), True
     review = Review(stages, checked, recording_id=recording)

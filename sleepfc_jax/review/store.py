@@ -40,7 +40,7 @@ class Store:
         if not self.path.exists():
             return self.first
         saved = read_review(self.path)
-        if saved.recording_id not in ("", self.first.recording_id):
+        if saved.recording_id not in (None, self.first.recording_id):
             raise InputError(self.path, "it is now the review of another recording", "Start `sleepfc review` again.")
         if len(saved.stages) != len(self.model_stages):
             cause = f"it has {len(saved.stages)} epochs, and the recording has {len(self.model_stages)}"

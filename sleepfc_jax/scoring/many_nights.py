@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sleepfc_jax.errors import InputError, describe, explaining_memory
-from sleepfc_jax.report.night_files import write_night
-from sleepfc_jax.report.summary import summary_row
+from sleepfc_jax.report.night_files import summary_row, write_night
 from sleepfc_jax.scoring.model import Model, open_model
 from sleepfc_jax.scoring.scored_night import ScoredNight
 from sleepfc_jax.system.parallel import in_processes

@@ -16,18 +16,17 @@ from sleepfc_jax.evaluator.network import Backend, NumpyBackend
 from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.recording_id import recording_id
 from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.opening import read_lead
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model
-from sleepfc_jax.formats.stored.night_files import source_id
 from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.nights.in_bed import Moment, in_bed, left_out_warning
+from sleepfc_jax.nights.night import path_id, recording_id
 from sleepfc_jax.preprocessing.pipeline import preprocess
 from sleepfc_jax.preprocessing.quality import UNUSABLE
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, mean_probabilities, seen_warning
 from sleepfc_jax.scoring.label_check import check_night
-from sleepfc_jax.scoring.lights import Moment, in_bed, left_out_warning
 from sleepfc_jax.scoring.scored_night import ScoredNight
 from sleepfc_jax.stages import UNSCORED, stage_names
 from sleepfc_jax.system.parallel import one_blas_thread
@@ -171,7 +170,7 @@ def aligned_hypnogram(hypnogram: object, options: HypnogramOptions, recording: R
 def _origin(recording: object, lead: Recording) -> Origin:
     """Names the recording. An array or a Raw is named by its digest, so that different signals get different files."""
     if isinstance(recording, str | os.PathLike):
-        return Origin(Path(recording).name, source_id(Path(recording)), recording_id(Path(recording)))
+        return Origin(Path(recording).name, path_id(Path(recording)), recording_id(Path(recording)))
     digest = lead.digest
     return Origin(f"night-{digest[:8]}", digest)
 

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.errors import require_path
 from sleepfc_jax.formats import FORMATS, parse_formats
-from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS, OutputFolder, recording_stem
-from sleepfc_jax.report.night_files import bouts, epoch_rows, write_night
-from sleepfc_jax.report.summary import summary_row
+from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS
+from sleepfc_jax.nights.files import recording_stem
+from sleepfc_jax.nights.results import ResultsFolder
+from sleepfc_jax.report.night_files import bouts, night_table, summary_row, write_night
 from sleepfc_jax.report.wording import night_text
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class ScoredNight(StagedNight):
         """
         import pandas as pd
 
-        return pd.DataFrame(epoch_rows(self), columns=list(NIGHT_COLUMNS))
+        return pd.DataFrame(night_table(self).rows(), columns=list(NIGHT_COLUMNS))
 
     def to_annotations(self) -> "mne.Annotations":
         """Returns MNE annotations such as "Sleep stage N2", one for each bout. This needs MNE to be installed.
@@ -110,8 +111,8 @@ class ScoredNight(StagedNight):
             >>> report = night.save("scored")["html"]
         """
         source = self.background.source
-        out = OutputFolder(require_path("folder", folder), parse_formats(formats), self.background.inputs)
-        files = out.files(out.free_name(name or recording_stem(Path(source.name)), source.id))
+        out = ResultsFolder(require_path("folder", folder), parse_formats(formats), self.background.inputs)
+        files = out.files(out.free_name(name or recording_stem(Path(source.name)), *source[1:], len(self.stages)))
         write_night(self, files)
         return files
 

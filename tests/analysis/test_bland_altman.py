@@ -23,14 +23,17 @@ def test_five_nights_by_hand():
     assert found["bias_interval"] == pytest.approx([2 - 1.963, 2 + 1.963], abs=1e-3)
     assert found["upper_interval"] == pytest.approx([5.099 - 3.400, 5.099 + 3.400], abs=1e-3)
     trend = found["proportional_bias"]
-    assert (trend["slope"], trend["intercept"], trend["found"]) == (pytest.approx(0.1), pytest.approx(0), False)
+    assert trend["slope"] == pytest.approx(0.1)
+    assert trend["intercept"] == pytest.approx(0)
+    assert not trend["found"]
 
 
 def test_a_proportional_bias_and_a_growing_spread_are_found():
     scorer, noise = np.linspace(10, 200, 80), np.random.default_rng(0).normal(size=80)
     found = compare(scorer, -0.3 * scorer + noise * scorer / 20)
     assert found["proportional_bias"]["slope"] == pytest.approx(-0.3, abs=0.03)
-    assert (found["proportional_bias"]["found"], found["heteroscedasticity"]["found"]) == (True, True)
+    assert found["proportional_bias"]["found"]
+    assert found["heteroscedasticity"]["found"]
 
 
 def test_repeating_each_persons_night_does_not_narrow_the_intervals():

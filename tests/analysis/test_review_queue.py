@@ -26,7 +26,8 @@ def test_it_starts_in_order_of_confidence(queue):
 def test_a_correction_brings_up_its_neighbours_and_the_epochs_like_it(queue):
     after = order(queue, {60: N3})
     assert set(after[:2]) == {59, 61}
-    assert (90 in after[:6], 60 in after) == (True, False)
+    assert 90 in after[:6]
+    assert 60 not in after
 
 
 def test_an_accepted_epoch_makes_its_neighbour_less_doubtful(queue):

@@ -85,5 +85,7 @@ sys.addaudithook(watch)
             children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
             os.kill(int(children[-1]), signal.SIGKILL)
         errors = [line for line in process.stderr if not line.startswith("warning: ")]
-    assert (process.returncode, len(errors), message in "".join(errors)) == (status, bool(message), True), errors
+    assert process.returncode == status, errors
+    assert len(errors) == bool(message), errors
+    assert message in "".join(errors), errors
     assert {row["output"] for row in read_rows(tmp_path / "out" / "summary.csv")} in ({"a"}, {"b"}, {"a", "b"})

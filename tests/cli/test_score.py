@@ -22,7 +22,8 @@ def test_the_five_outputs_agree_with_each_other(score, sleepfc, cohort, tmp_path
     folder = tmp_path / "out"
     rows, record = read_rows(folder / "sim-002.csv"), json.loads((folder / "sim-002.json").read_text())
     stages = [row["stage"] for row in rows]
-    assert (status, "(simulated)" in out) == (0, True)
+    assert status == 0
+    assert "(simulated)" in out
     assert ",".join(rows[0]) == "epoch,onset_s,stage,confidence,p_W,p_N1,p_N2,p_N3,p_REM,flag"
     assert all(row["confidence"] == row[f"p_{row['stage']}"] for row in rows)
     kappa = cohen_kappa_score((cohort / "sim-002.txt").read_text().split(), stages)
@@ -33,7 +34,8 @@ def test_the_five_outputs_agree_with_each_other(score, sleepfc, cohort, tmp_path
 
     for name in ("sim-002.csv", "sim-002-hypnogram.edf"):
         read_back = json.loads(sleepfc("inspect", folder / name, "--json")[1])
-        assert (read_back["stages"], "a model's" in read_back["warnings"][0]) == (stages, True)
+        assert read_back["stages"] == stages
+        assert "a model's" in read_back["warnings"][0]
 
     pyedflib = pytest.importorskip("pyedflib")
     expected = [f"Sleep stage {stage.replace('REM', 'R')}" for stage in stages]
@@ -70,7 +72,8 @@ def test_a_batch_goes_on_past_a_bad_file_and_keeps_like_names_apart(score, tmp_p
         write_night(tmp_path / "in", name, seed=seed)
     (tmp_path / "in" / "bad.edf").write_text("no")
     status, _, err = score(tmp_path / "in", "--formats=csv")
-    assert (status, "bad.edf: this is not an EDF" in err) == (1, True)
+    assert status == 1
+    assert "bad.edf: this is not an EDF" in err
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "x-night.csv",
         "y-Night.csv",

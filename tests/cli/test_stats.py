@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from sleepfc_jax import InputError
+from sleepfc_jax.cohorts import read_night
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS
-from sleepfc_jax.formats.recording_id import recording_id
 from sleepfc_jax.formats.stored.reviewed_file import Review, write_review
-from sleepfc_jax.tables.finding import find_nights
-from sleepfc_jax.tables.reading import read_night
+from sleepfc_jax.nights.finding import find_nights
+from sleepfc_jax.nights.night import recording_id
 from tests.builders import REAL_DATA, assert_refused, write_night
 
 
@@ -31,17 +31,21 @@ def test_groups_count_each_person_once_and_a_bad_file_stops_nothing(sleepfc, tmp
     )
     (tmp_path / "study.csv").write_text("\n".join(["hypnogram,subject,group,lights_off", *rows]))
     status, _, err = sleepfc("stats", tmp_path / "study.csv", "--out", tmp_path, "--figures=svg")
-    assert (status, "bad.txt: " in err, "no.txt: there is no such file" in err) == (1, True, True)
+    assert status == 1
+    assert "bad.txt: " in err
+    assert "no.txt: there is no such file" in err
 
     nights = pd.read_csv(tmp_path / "nights.csv")
     assert list(nights)[:4] == ["night", "subject", "group", "reviewed_share"]
-    assert (nights["onset_latency_min"].tolist(), nights["rem_latency_min"].isna().all()) == ([1, 2, 2, 2], True)
+    assert nights["onset_latency_min"].tolist() == [1, 2, 2, 2]
+    assert nights["rem_latency_min"].isna().all()
     groups = pd.read_csv(tmp_path / "groups.csv", index_col=[0, 1])
     # The first person's nights have 1 and 3 minutes of sleep, and the second's has 8.
     assert groups.loc["'=<b>$x^$", "total_sleep_min"].tolist() == pytest.approx([2, 5, 18**0.5, 5, 3.5, 6.5])
     assert groups.loc["all", "total_sleep_min"].tolist() == pytest.approx([1, 2, np.nan, 2, 2, 2], nan_ok=True)
     page = (tmp_path / "report.html").read_text()
-    assert ("=&lt;b&gt;" in page, "left out: bad, no" in page) == (True, True)
+    assert "=&lt;b&gt;" in page
+    assert "left out: bad, no" in page
     assert "hours from lights-off</text>" in (tmp_path / "figures" / "hypnograms.svg").read_text()
 
 
@@ -92,7 +96,7 @@ def test_each_night_is_counted_once_and_gets_only_its_own_files(sleepfc, tmp_pat
         == ["a.csv", "a_eeg.csv"]
     )
     nights, warnings = find_nights([tmp_path / "a.txt", tmp_path / "study.csv", tmp_path / "a.edf"], None)
-    assert [(each.entry.subject, each.entry.lights_off) for each in nights] == [("p", None), ("p", "30")]
+    assert [(each.subject, each.lights_off) for each in nights] == [("p", None), ("p", "30")]
     assert "the columns condition are not used" in warnings[0]
 
     write_review(tmp_path / "a.reviewed.csv", Review(np.zeros(4, np.int8), np.ones(4, bool), recording_id="another"))
@@ -107,7 +111,7 @@ def test_recordings_of_one_name_need_hypnograms_in_mirrored_folders(tmp_path):
     (tmp_path / "scores" / "y").mkdir(parents=True)
     (tmp_path / "scores" / "y" / "r.txt").write_text("W\n" * 4)
     nights, _ = find_nights([tmp_path / "study.csv"], tmp_path / "scores")
-    assert [night.hypnograms for night in nights] == [[], [tmp_path / "scores" / "y" / "r.txt"]]
+    assert [night.files for night in nights] == [(), (tmp_path / "scores" / "y" / "r.txt",)]
 
 
 def test_a_whole_day_gets_a_warning_and_an_absolute_path_is_not_published(tmp_path):

@@ -27,7 +27,8 @@ def test_the_run_folder_is_whole_and_its_metrics_follow_from_its_predictions(tra
     assert metrics["kappa"] == pytest.approx(cohen_kappa_score([r["truth"] for r in rows], [r["stage"] for r in rows]))
     late = [row["truth"] == row["stage"] for row in rows if int(row["epoch"]) >= 9]
     assert metrics["full_context"]["accuracy"] == pytest.approx(np.mean(late))
-    assert (len(metrics["folds"]), metrics["simulated"]) == (5, True)
+    assert len(metrics["folds"]) == 5
+    assert metrics["simulated"]
     assert "Accuracy (simulated)" in (trained / "report.html").read_text()
 
 

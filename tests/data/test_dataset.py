@@ -36,7 +36,8 @@ def load(folder, config="custom:sleepfc", **data):
 def test_each_simulated_layout_reads_back(tmp_path, layout, config, subjects, epochs):
     write_cohort(tmp_path, subjects=2, hours=0.5, seed=3, layout=layout)
     dataset = load(tmp_path, config)
-    assert (dataset.subjects, dataset.simulated) == (subjects, True)
+    assert dataset.subjects == subjects
+    assert dataset.simulated
     assert_array_equal(dataset.nights[1].stages, simulate_night(3, 1, 0.5, 100)[1][:epochs])
 
 

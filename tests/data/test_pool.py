@@ -36,7 +36,8 @@ def test_each_dataset_has_its_own_people_and_settings(tmp_path):
     write_night(tmp_path / "x", "p1", ["W", "W", "N2", "W"])
     write_night(tmp_path / "y", "p1", ["7", "7", "9", "7"], label="Fpz-Cz", seed=1)
     dataset = pool(x={"dir": tmp_path / "x", "wake_margin": 0}, y={"dir": tmp_path / "y", "codes": "7=N3,9=REM"})
-    assert (dataset.subjects, dataset.warnings) == (["x/p1", "y/p1"], [])
+    assert dataset.subjects == ["x/p1", "y/p1"]
+    assert [warning[:20] for warning in dataset.warnings] == ["no epoch is W or N1,"]
     assert [stage_names(night.stages) for night in dataset.nights] == [["N2"], ["N3", "N3", "REM", "N3"]]
 
 

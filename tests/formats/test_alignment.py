@@ -170,7 +170,8 @@ def test_a_change_of_the_clock_is_undone_and_named_unless_the_offsets_explain_it
     night = Night(start)
     assert place(night, dialect, "offsets") == (night.truth, "")
     stages, warnings = place(night, dialect, "clock")
-    assert (stages, "daylight saving" in warnings) == (night.truth, True)
+    assert stages == night.truth
+    assert "daylight saving" in warnings
 
 
 def test_a_real_hole_of_an_hour_stays(place, tmp_path):
@@ -187,7 +188,9 @@ def test_a_real_hole_of_an_hour_stays(place, tmp_path):
 @pytest.mark.parametrize("times", ["utc", "unix"])
 def test_utc_is_read_where_one_zone_fits_and_refused_where_several_do(place, times):
     stages, warnings = place(Night(), "onsets", times)
-    assert (stages, "UTC+01:00" in warnings, "--time-zone" in warnings) == (Night().truth, True, True)
+    assert stages == Night().truth
+    assert "UTC+01:00" in warnings
+    assert "--time-zone" in warnings
     assert place(Night(zone="UTC"), "onsets", times) == (Night().truth, "")
     partial = Night(zone="Asia/Tokyo", late=200)
     with pytest.raises(InputError, match=r"in UTC.*zone is unknown.*--time-zone"):
@@ -235,4 +238,5 @@ def test_clock_times_that_were_not_used_are_checked_too(tmp_path):
 def test_a_lone_0_is_a_heading_unless_a_partial_epoch_explains_the_extra_row(tmp_path, extra_s, expected):
     (tmp_path / "a.csv").write_text("0\n1\n2\n3\n")
     aligned = align(read_hypnogram(tmp_path / "a.csv"), Night(hours=(90 + extra_s) / 3600).recording)
-    assert (" ".join(stage_names(aligned.stages)), "pandas' 0" in aligned.warnings[0]) == (expected, True)
+    assert " ".join(stage_names(aligned.stages)) == expected
+    assert "pandas' 0" in aligned.warnings[0]

@@ -60,7 +60,8 @@ def test_a_blank_unit_is_never_volts_and_the_flag_settles_it(tmp_path):
     doubtful, settled = read_recording(path), read_recording(path, unit="mV")
     assert_allclose(doubtful.samples, sine() / 1000, atol=1e-5)
     assert_allclose(settled.samples, sine(), atol=0.01)
-    assert ("--unit" in doubtful.unit_warning, settled.unit_warning) == (True, None)
+    assert "--unit" in doubtful.unit_warning
+    assert settled.unit_warning is None
 
 
 def test_a_broken_channel_matters_only_when_it_is_used(tmp_path):

@@ -30,7 +30,9 @@ def test_either_library_stores_the_same_samples(tmp_path):
     steps = np.round(raw.get_data()[0] * 1e6 * 32767 / 800)
     assert list(steps[:5]) == [1, -1, 4095, 32767, -32767]
     assert_array_equal(steps[5:], np.trunc(samples[5:] * 32767 / 800))
-    assert (raw.info["meas_date"].replace(tzinfo=None), ours.simulated, ours.channel) == (START, True, "EEG C4-M1")
+    assert raw.info["meas_date"].replace(tzinfo=None) == START
+    assert ours.simulated
+    assert ours.channel == "EEG C4-M1"
 
 
 def test_either_library_writes_annotations_that_mne_reads_and_we_recognise(tmp_path):

@@ -306,7 +306,8 @@ def test_annotations_count_from_their_own_files_start(tmp_path):
 
 def test_without_times_only_a_small_difference_in_length_is_trimmed(read):
     stages, [warning] = lined_up(read("N2\n" * 15), recording(10))
-    assert (len(stages), "trimmed" in warning) == (10, True)
+    assert len(stages) == 10
+    assert "trimmed" in warning
     assert "pandas' 0" in lined_up(read("0\n" + "2\n" * 10), recording(10))[1][0]
     with pytest.raises(InputError, match=r"16 epochs, and a\.edf has 10"):
         lined_up(read("N2\n" * 16), recording(10))

@@ -121,6 +121,7 @@ def test_without_kernels_it_says_so_once_and_still_attends(compiler, tmp_path, m
     monkeypatch.setattr(library, "_loaded", functools.cache(library._loaded.__wrapped__))
     with recording_paths() as taken:
         assert_is_attention(attention, *heads(200, 4, 4))
-    assert (taken, library.usable()) == ({"looped"}, False)
+    assert taken == {"looped"}
+    assert not library.usable()
     [warning] = [record.message for record in caplog.records if record.levelname == "WARNING"]
     assert fault in warning

@@ -116,7 +116,8 @@ def test_two_servers_keep_each_others_changes_and_refuse_to_undo_them(tab, night
     assert first.change((1, None, N3)).status_code == second.change((2, None, N1)).status_code == 200
     assert first.change((1, None, N3)).status_code == 200  # a request that is repeated
     refused = second.change((5, None, W), (1, None, W))
-    assert (refused.status_code, "Epoch 1 was changed in another tab" in refused.text) == (409, True)
+    assert refused.status_code == 409
+    assert "Epoch 1 was changed in another tab" in refused.text
     assert reviewers(out / "a.reviewed.csv") == {1: "N3", 2: "N1"}
 
 
@@ -129,7 +130,8 @@ def test_a_full_disk_is_reported_and_loses_nothing(tab, night, out, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         failed = page.change((2, None, N3))
-    assert (failed.status_code, "Free some disk space" in failed.text) == (500, True)
+    assert failed.status_code == 500
+    assert "Free some disk space" in failed.text
     assert reviewers(out / "a.reviewed.csv") == {1: "N3"}
     assert page.get("0/review").json["reviewed"][:3] == [None, N3, None]
 
@@ -177,7 +179,7 @@ def test_recordings_that_are_flat_in_the_middle_never_share_a_review_or_a_scorin
     assert reviewers(out / "a.reviewed.csv") == {1: "N3"}
 
     sleepfc("score", recording("z", 2), "--out", out, "--formats=csv,json")
-    record = out / "a.json"
+    record = out / "a-2.json"  # the first night's review has the plain name
     record.write_text(record.read_text().replace('"file": "starter"', '"file": "saved"'))
     models = [tab(path).get("0/night").json["model"] for path in (recording("moved", 2), recording("z", 3))]
     assert models == ["saved", "starter"]
@@ -197,7 +199,9 @@ def test_stages_typed_into_the_csv_are_kept_by_score_and_taken_up_by_review(slee
     other = "N3" if stage != "N3" else "W"
     (out / "a.csv").write_text(edited := (out / "a.csv").read_text().replace(f"\n2,60,{stage},", f"\n2,60,{other},"))
     status, _, err = sleepfc("score", night, "--out", out, "--formats=csv")
-    assert (status, "a.csv has been edited" in err, (out / "a.csv").read_text()) == (0, True, edited)
+    assert status == 0
+    assert "a.csv has been edited" in err
+    assert (out / "a.csv").read_text() == edited
     assert read_rows(out / "a-2.csv")[2]["stage"] == stage
     tab(night).change((9, None, N1))
     assert reviewers(out / "a.reviewed.csv") == {2: other, 9: "N1"}
@@ -210,7 +214,8 @@ def test_score_keeps_a_csv_with_any_other_edit(sleepfc, night, out, old, new):
     sleepfc("score", night, "--out", out, "--formats=csv")
     (out / "a.csv").write_text(edited := (out / "a.csv").read_text().replace(old, new))
     sleepfc("score", night, "--out", out, "--formats=csv")
-    assert ((out / "a.csv").read_text(), (out / "a-2.csv").is_file()) == (edited, True)
+    assert (out / "a.csv").read_text() == edited
+    assert (out / "a-2.csv").is_file()
 
 
 def test_the_exports_have_the_reviewed_stages_and_are_model_labelled_until_all_are_checked(tab, night, out):
@@ -245,5 +250,8 @@ def test_a_folder_lists_its_progress_with_names_as_text_and_one_bad_night_stops_
     page = tab(night, shutil.copy(cohort / "sim-002.edf", tmp_path / "<b>x.edf"), tmp_path / "broken.edf")
     page.change(*((epoch, None, W) for epoch in range(30)))
     listed = page.get("").text
-    assert ("30 of 120 epochs (25%)" in listed, "&lt;b&gt;x" in listed, listed.count("Not started")) == (True, True, 2)
-    assert (page.get("1/night").status_code, "broken.edf: " in page.get("2/night").text) == (200, True)
+    assert "30 of 120 epochs (25%)" in listed
+    assert "&lt;b&gt;x" in listed
+    assert listed.count("Not started") == 2
+    assert page.get("1/night").status_code == 200
+    assert "broken.edf: " in page.get("2/night").text

@@ -61,7 +61,9 @@ def formats(tmp_path):
 
 def test_every_format_gives_the_same_night(sleepfc, formats, tmp_path):
     status, out, err = sleepfc("score", formats, "--out", tmp_path, "--formats=csv")
-    assert (status, "Scored 5 of 5" in out, "can't be read" in err) == (0, True, False)
+    assert status == 0
+    assert "Scored 5 of 5" in out
+    assert "can't be read" not in err
     first, *others = (probabilities(read_rows(tmp_path / f"{name}.csv")) for name in ("a", "b", "c", "d", "e_raw"))
     assert_allclose(others, [first] * 4, atol=1e-4)
     described = json.loads(sleepfc("inspect", formats / "c.vhdr", "--json")[1])
@@ -132,7 +134,9 @@ def test_working_in_blocks_changes_nothing(tmp_path, monkeypatch, rate, kind, na
     monkeypatch.setattr(pipeline, "_BLOCK_EPOCHS", 7)
     lazy = read_recording(path)
     found = pipeline.preprocess(lazy, settings)
-    assert (type(lazy.samples), lazy.digest, "clipped" in found.flags) == (recording.LazySamples, digest, True)
+    assert type(lazy.samples) is recording.LazySamples
+    assert lazy.digest == digest
+    assert "clipped" in found.flags
     assert_array_equal(found.flags, expected.flags)
     usable = found.flags != "gap"  # a gap is filled with a median, which blocks only estimate
     assert_allclose(found.epochs[usable], expected.epochs[usable], atol=1e-4 if kind == "EDF+C" else 0.02)

@@ -20,7 +20,8 @@ NIGHT = REAL_DATA / "ucd" / "ucddb018.edf"
 def test_it_is_small_and_came_from_the_shipped_config_and_simulated_nights():
     starter, config = read_model(STARTER), load_config("starter")
     assert STARTER.stat().st_size < 2e6
-    assert (starter.provenance["simulated"], starter.provenance["subjects"]) == (True, [])
+    assert starter.provenance["simulated"]
+    assert starter.provenance["subjects"] == []
     assert len(starter.provenance["digests"]) == config.data.simulated.subjects
     # Fields that were added after it was trained take their defaults, which keep the earlier behaviour.
     assert restore(starter.settings | {"train": starter.provenance["train"]}).train == config.train

@@ -19,7 +19,9 @@ def test_a_users_study_trains_once_resumes_and_ends_in_a_table(sleepfc, tiny, tr
 
     shutil.copytree(trained, tmp_path / "out" / "01-plain")  # as if the study had been stopped after its first run
     status, out, err = sleepfc(*command)
-    assert (status, "validation loss" in err, "simulated" in out) == (0, False, True)
+    assert status == 0
+    assert "validation loss" not in err
+    assert "simulated" in out
     rows = read_rows(tmp_path / "out" / "table.csv")
     assert [row["run"] for row in rows] == ["'=plain", "../phase 1", "HMM"]
     assert float(rows[0]["kappa"]) == pytest.approx(
@@ -58,6 +60,7 @@ def test_a_study_over_leads_runs_a_few_folds_at_a_time(sleepfc, tiny, tmp_path):
         leads = (channel(name, noise(240, seed=2 * seed + i)) for i, name in enumerate(("C4-M1", "F4-M1")))
         write_edf(write_night(tmp_path / "nights", str(seed), ["W", "N2"] * 4), *leads)
     shutil.copy(tmp_path / "nights" / "0.edf", tmp_path / "nights" / "1.edf")
+    (tmp_path / "nights" / "1.txt").write_text("N2\nW\n" * 4)
     variants = {"central": {"data.channel": "C4-M1"}, "frontal": {"data.channel": "F4-M1"}}
     variants["decoded"] = variants["frontal"] | {"decoder": "hmm"}
     (tmp_path / "leads.py").write_text(f"VARIANTS = {variants}")
@@ -65,7 +68,9 @@ def test_a_study_over_leads_runs_a_few_folds_at_a_time(sleepfc, tiny, tmp_path):
     command += ["--config.train.phases=1", "--config.train.max_steps=10", "--workdir", tmp_path / "out"]
 
     status, out, err = sleepfc(*command, "--folds=0,1,2,3")
-    assert (status, "incomplete" in out, err.count("validation loss")) == (0, True, 2 * 4)
+    assert status == 0
+    assert "incomplete" in out
+    assert err.count("validation loss") == 2 * 4
     assert [path.parent.name for path in sorted(tmp_path.glob("out/*/fold_03"))] == [
         "01-central",
         "02-frontal",

@@ -117,11 +117,9 @@ def test_another_order_only_permutes_the_fusions_inputs():
 def test_a_backbone_replaces_the_pyramid_and_runs_in_numpy(name, levels, first_kernel):
     run, signal = runs("sleepfc_backbones")[name], normal(1, 4, 3000)
     learner = Learner.of(run.config)
-    assert (learner.logits_shape[2], first_kernel in shapes(run).values(), "pyramid" in parts(run)) == (
-        levels,
-        True,
-        False,
-    )
+    assert learner.logits_shape[2] == levels
+    assert first_kernel in shapes(run).values()
+    assert "pyramid" not in parts(run)
     assert_numpy_agrees(run.config, learner, random_variables(learner.module, signal, train=False), signal)
 
 

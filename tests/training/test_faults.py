@@ -46,7 +46,8 @@ def test_a_killed_run_blocks_nobody_and_resumes_to_the_same_predictions(sleepfc,
         next(line for line in process.stderr if "phase 1, step 20:" in line)  # it is about to save
         process.kill()
     status, _, err = sleepfc(*command)
-    assert (status, "phase 1, step 10:" in err) == (0, False)
+    assert status == 0
+    assert "phase 1, step 10:" not in err
     assert_unbroken()
 
 
@@ -71,7 +72,8 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(sleepfc, command, tra
         content = path.read_bytes()
         path.write_bytes(content[: len(content) // 2] + bytes(64) + content[len(content) // 2 + 64 :])
     status, _, err = sleepfc(*command)
-    assert (status, f"{latest} is damaged" in err) == (0, True)
+    assert status == 0
+    assert f"{latest} is damaged" in err
     assert re.findall(r"phase (\d), step (\d+):", err) == [("2", latest.name)]
     assert_unbroken()
 
@@ -88,7 +90,8 @@ def test_a_full_disk_leaves_the_earlier_state_usable(sleepfc, command, fold, ass
         patch.setattr(ocp.StandardCheckpointHandler, "finalize", full_after_one)
         assert_refused(sleepfc(*command), "the disk is full")
     status, _, err = sleepfc(*command)
-    assert (status, "phase 1, step 10:" in err) == (0, False)
+    assert status == 0
+    assert "phase 1, step 10:" not in err
     assert_unbroken()
 
 
@@ -97,7 +100,9 @@ def test_a_running_fold_is_left_to_its_process(sleepfc, command, trained, fold):
     fold.predictions.unlink()
     with filelock.FileLock(fold.path / ".lock"):
         _, out, err = sleepfc(*command)
-    assert ("another process" in err, "incomplete" in out, fold.finished) == (True, True, False)
+    assert "another process" in err
+    assert "incomplete" in out
+    assert not fold.finished
 
 
 def test_a_nan_stops_one_fold_and_nothing_is_pooled(sleepfc, tiny, trained, tmp_path, monkeypatch):
@@ -109,7 +114,9 @@ def test_a_nan_stops_one_fold_and_nothing_is_pooled(sleepfc, tiny, trained, tmp_
 
     monkeypatch.setattr(TrainingWindows, "batch", poisoned)
     status, out, err = sleepfc("train", *tiny, "--workdir", tmp_path)
-    assert (status, "fold_01: its loss became NaN" in err, "incomplete" in out) == (1, True, True)
+    assert status == 1
+    assert "fold_01: its loss became NaN" in err
+    assert "incomplete" in out
     assert not (tmp_path / "metrics.json").exists()
     for name in ("fold_00", "fold_02", "fold_04"):
         assert (tmp_path / name / "predictions.csv").read_text() == (trained / name / "predictions.csv").read_text()

@@ -106,4 +106,5 @@ def test_the_slurm_script_passes_its_cores_and_starts_hosts_or_one_fold(tmp_path
     env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_ARRAY_TASK_ID": array, "SLURM_CPUS_PER_TASK": "12"}
     script = ["bash", ROOT / "launch" / "slurm.sbatch", *words, "--config", "isruc"]
     options, command = subprocess.check_output(script, env=env, text=True).split(" sleepfc ")
-    assert ("--cpus-per-task=12" in options.split(), command) == (True, f"{expected} --config isruc\n")
+    assert "--cpus-per-task=12" in options.split()
+    assert command == f"{expected} --config isruc\n"

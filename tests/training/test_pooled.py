@@ -83,7 +83,8 @@ def test_evaluating_gives_results_by_dataset_and_names_the_seen_subjects(sleepfc
     status, out, _ = sleepfc("evaluate", *words, "--out", tmp_path)
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert (status, [row["dataset"] for row in metrics["datasets"]]) == (0, ["hmc", "sleep-edf", "ucddb"])
-    assert ("ucddb/ucddb002" in metrics["warnings"][0], "hmc/" in metrics["warnings"][0]) == (True, False)
+    assert "ucddb/ucddb002" in metrics["warnings"][0]
+    assert "hmc/" not in metrics["warnings"][0]
     assert "sleep-edf" in out
     assert "<h2>Datasets</h2>" in (tmp_path / "report.html").read_text()
 
@@ -105,4 +106,5 @@ def test_a_study_compares_extra_leads_with_none(sleepfc, data, flags, tmp_path):
     study = tmp_path / "leads.py"
     study.write_text('VARIANTS = {"all leads": {}, "one lead": {"data.datasets.hmc.extra_channels": ""}}')
     status, out, err = sleepfc("study", study, *flags, f"--config.data.dir={data}", "--workdir", tmp_path / "study")
-    assert (status, "one lead" in out) == (0, True), err
+    assert status == 0, err
+    assert "one lead" in out, err

@@ -41,7 +41,8 @@ def test_calibration_by_hand():
 def test_mltcn_runs_the_same_protocol_and_its_fusion_and_decoder_travel(sleepfc, cohort, tmp_path):
     flags = [f"--config={TINY}:mltcn", f"--config.data.dir={cohort}", "--config.cv.folds=2", "--workdir", tmp_path]
     status, out, _ = sleepfc("train", *flags, "--config.model.tcn_blocks=1", "--config.train.phase1.learning_rate=3e-3")
-    assert (status, "Without decoding" in out) == (0, True)
+    assert status == 0
+    assert "Without decoding" in out
     metrics, rows = json.loads((tmp_path / "metrics.json").read_text()), read_rows(tmp_path / "predictions.csv")
     truth = np.array([["W", "N1", "N2", "N3", "REM"].index(row["truth"]) for row in rows])
     assert metrics["without_decoding"]["accuracy"] == pytest.approx(np.mean(probabilities(rows).argmax(1) == truth))

@@ -56,4 +56,6 @@ def test_sleepfcn_decays_every_15_passes_and_ends_after_100():
     fcn = Schedule.of(load_config("custom:sleepfcn").train, 1, steps_per_pass=7)
     assert [fcn.learning_rate(step) for step in (0, 104, 105, 210)] == pytest.approx([1e-3, 1e-3, 1e-4, 1e-5])
     rows = [Validation(1, 7 * n, None, 1, 0.5) for n in range(1, 101)]
-    assert (fcn.next_validation([]), fcn.finished(rows[:-1]), fcn.finished(rows)) == (7, False, True)
+    assert fcn.next_validation([]) == 7
+    assert not fcn.finished(rows[:-1])
+    assert fcn.finished(rows)

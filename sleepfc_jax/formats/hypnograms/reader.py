@@ -22,7 +22,7 @@ from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations
 from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_labels
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, is_model_output
-from sleepfc_jax.formats.stored.reviewed_file import Review, is_review, review_from_rows, reviews_among
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, is_review, review_from_rows, review_or_none
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 
@@ -67,7 +67,7 @@ def _from_sheets(path: Path, sheets: list[list[Row]], options: HypnogramOptions)
     """Reads the first sheet that holds stages. A text file is a single sheet."""
     found, errors = {}, []
     for number, rows in enumerate(sheets, 1):
-        if is_review(rows):
+        if is_review(path, rows):
             return _from_review(path, review_from_rows(path, rows))
         try:
             found[number] = from_rows(path, rows if options.codes else with_levels_named(path, rows), options)
@@ -125,7 +125,7 @@ def _from_review(path: Path, review: Review) -> Hypnogram:
 def _with_origin_of_export(hypnogram: Hypnogram) -> Hypnogram:
     """An exported file can't say who scored each epoch, but the review beside it can."""
     source = hypnogram.path.parent / f"{hypnogram.path.stem}.csv"
-    review = reviews_among([source]).get(source) if source != hypnogram.path else None
+    review = review_or_none(source) if source != hypnogram.path and source.name.endswith(ENDING) else None
     if not review or len(stages := hypnogram.stages) != len(review.stages):
         return hypnogram
     same = stages == review.stages

@@ -19,6 +19,9 @@ class Lights(NamedTuple):
     off_s: float | None = None
     on_s: float | None = None
 
+    def or_else(self, other: "Lights") -> "Lights":
+        return Lights(*(theirs if ours is None else ours for ours, theirs in zip(self, other, strict=True)))
+
     def shifted(self, seconds: float, after_s: float = float("-inf")) -> "Lights":
         """Moves the times that are at `after_s` or later."""
         return Lights(*(time if time is None or time < after_s else time + seconds for time in self))

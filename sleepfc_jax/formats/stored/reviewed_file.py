@@ -16,7 +16,9 @@ from sleepfc_jax.stages import EPOCH_S, STAGES, Stages, stage_codes, stage_names
 VERSION = 1
 ENDING = ".reviewed.csv"
 COLUMNS = ("epoch", "onset_s", "stage", "source", "lights", "recording_id", "version")
-_REQUIRED = COLUMNS[:4]
+_REQUIRED = ("epoch", "stage", "source")
+_SOURCES = ("MODEL", "REVIEWER")
+_MOST_TITLES = 50
 _REMEDY = "Mend that line, or restore the file from a copy. It has not been changed."
 
 
@@ -28,7 +30,7 @@ class Review:
     lights_off: int | None = None
     lights_on: int | None = None
     """This field and `lights_off` are the epochs at whose start it happened."""
-    recording_id: str = ""
+    recording_id: str | None = None
 
     @property
     def in_bed(self) -> slice:
@@ -44,24 +46,30 @@ def write_review(path: Path, review: Review) -> None:
     write_csv(path, COLUMNS, rows)
 
 
-def is_review(rows: Sequence[Row]) -> bool:
-    """Other programs may use the same headings, but not the same sources."""
-    has_headings = bool(rows) and tuple(cell.lower() for cell in rows[0].cells[: len(_REQUIRED)]) == _REQUIRED
-    return has_headings and any(row.cell(3).lower() in ("model", "reviewer") for row in rows)
+def is_review(path: Path, rows: Sequence[Row]) -> bool:
+    """Whether it was a review, however it has been changed. Otherwise its model's stages would pass for a scorer's.
+
+    Other programs may use some of the same headings, but not the same sources.
+    """
+    ours = max((set(_headings(row)) & set(COLUMNS) for row in rows[:_MOST_TITLES]), key=len, default=set())
+    cells = {cell.upper() for row in rows for cell in row.cells} if len(ours) >= len(_REQUIRED) else set()
+    is_alike = "REVIEWER" in cells or ("MODEL" in cells and len(ours) > len(_REQUIRED))
+    return path.name.endswith(ENDING) or is_alike or {"lights", "recording_id", "version"} <= ours
 
 
 def read_review(path: Path) -> Review:
-    rows = next(iter(read_tables(path, read_bytes(path))), [])
-    if not is_review(rows):
-        cause = f"it does not have the columns {','.join(_REQUIRED)} of a review"
-        raise InputError(path, cause, "Restore it from a copy, or rename it to start a new review.")
-    return review_from_rows(path, rows)
+    return review_from_rows(path, next(iter(read_tables(path, read_bytes(path))), []))
 
 
 def review_from_rows(path: Path, rows: Sequence[Row]) -> Review:
-    """A spreadsheet may have sorted the rows, changed the separator or left out the optional columns."""
-    headings = [cell.lower() for cell in rows[0].cells]
-    body = [row for row in rows[1:] if row.cells != rows[0].cells]
+    """A spreadsheet may have added a title, sorted the rows, or moved columns or left out the optional ones."""
+    at = next((i for i, row in enumerate(rows[:-1]) if set(_REQUIRED) <= set(_headings(row))), None)
+    if at is None:
+        cause = f"it seems to be a review, but has no rows under the headings {', '.join(_REQUIRED)}"
+        raise InputError(path, cause, "Restore it from a copy. If it is not a review, rename it.")
+    headings, body = _headings(rows[at]), [row for row in rows[at + 1 :] if row.cells != rows[at].cells] or rows[-1:]
+    if repeated := [name for name in COLUMNS if headings.count(name) > 1]:
+        raise InputError(path, f"line {rows[at].line} has the heading {repeated[0]!r} twice", _REMEDY)
 
     def cell(row: Row, name: str) -> str:
         return row.cell(headings.index(name) if name in headings else None)
@@ -70,12 +78,12 @@ def review_from_rows(path: Path, rows: Sequence[Row]) -> Review:
         check_version(path, _whole_number(version), VERSION)
     by_epoch: dict[int, Row] = {}
     for row in body:
-        epoch = _whole_number(row.cell(0))
+        epoch = _whole_number(cell(row, "epoch"))
         if epoch is None or epoch >= len(body) or by_epoch.setdefault(epoch, row) is not row:
             raise InputError(path, f"its epochs do not count from 0 without gaps or repeats (line {row.line})", _REMEDY)
         for name, known in (
             ("stage", (*STAGES, "?")),
-            ("source", ("MODEL", "REVIEWER")),
+            ("source", _SOURCES),
             ("lights", ("", "OFF", "ON")),
         ):
             if cell(row, name).upper() not in known:
@@ -89,18 +97,19 @@ def review_from_rows(path: Path, rows: Sequence[Row]) -> Review:
         np.array([cell(row, "source").lower() == "reviewer" for row in ordered]),
         lights.get("off"),
         lights.get("on"),
-        cell(body[0], "recording_id"),
+        cell(body[0], "recording_id") or None,
     )
 
 
-def reviews_among(files: Sequence[Path]) -> dict[Path, Review]:
-    """Returns the reviews that can be read. A damaged one is reported when its own night is opened."""
-    found = {}
-    for path in files:
-        if path.name.endswith(ENDING):
-            with suppress(InputError):
-                found[path] = read_review(path)
-    return found
+def review_or_none(path: Path) -> Review | None:
+    """For a file that need not be there. A damaged one is reported when its own night is opened."""
+    with suppress(InputError):
+        return read_review(path)
+    return None
+
+
+def _headings(row: Row) -> list[str]:
+    return [cell.lower() for cell in row.cells]
 
 
 def _whole_number(text: str) -> int | None:

@@ -44,7 +44,7 @@ def in_bed(
     if round(off_s / EPOCH_S) >= round(on_s / EPOCH_S):
         raise InputError(recording.source, "no epoch lies between lights-off and lights-on", "Check their order.")
 
-    marked_off_s, marked_on_s = (a if a is not None else b for a, b in zip(recording.lights, in_hypnogram, strict=True))
+    marked_off_s, marked_on_s = recording.lights.or_else(in_hypnogram)
     if lights_off is None and marked_off_s is not None and 0 < marked_off_s <= on_s - EPOCH_S:
         off_s = marked_off_s
     if lights_on is None and marked_on_s is not None and off_s + EPOCH_S <= marked_on_s < on_s:

@@ -63,7 +63,9 @@ def test_bids_works_as_it_is(tmp_path):
     dataset = load(tmp_path)
     assert found(dataset) == [("sub-01", "W REM"), ("sub-01", "N2 N3"), ("sub-02", "N1 N1"), ("sub-02", "N1 N2")]
     [warning] = dataset.warnings
-    assert ("left out" in warning, "oddball" in warning, "derivatives/clean" in warning) == (True, True, True)
+    assert "left out" in warning
+    assert "oddball" in warning
+    assert "derivatives/clean" in warning
     assert load(tmp_path, subject_pattern=r"task-(\w+?)_").subjects == ["sleep"]
 
     (tmp_path / "task-sleep_events.json").write_text(json.dumps({"trial_type": {"Levels": {"1": "N3", "2": "N2"}}}))
@@ -132,4 +134,5 @@ def test_a_guessed_lead_and_a_doubtful_alignment_are_among_the_datasets_warnings
     write_edf(tmp_path / "a.edf", channel("EEG1", noise()), channel("EEG2", noise(seed=1)))
     (tmp_path / "a.csv").write_text("onset,duration,stage\n0,600,N2")
     guess, parts = load(tmp_path).warnings
-    assert ("a guess" in guess, "may be in parts" in parts) == (True, True)
+    assert "a guess" in guess
+    assert "may be in parts" in parts

@@ -3,18 +3,17 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
-from sleepfc_jax.data.sources import Source
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import encoding_is_guessed, normalise, read_bytes, read_records, read_tables
 from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.recordings.opening import is_recording
-from sleepfc_jax.formats.stored.night_files import recording_stem
+from sleepfc_jax.nights.files import recording_stem
+from sleepfc_jax.nights.night import Night
 
 _SAVE_AS_UTF_8 = "Save the manifest as UTF-8 (in Excel, CSV UTF-8), or as .xlsx"
 _FILE_COLUMNS = ("recording", "hypnogram")
+_LIGHTS = ("lights_off", "lights_on")
 _HEADINGS = {
     "subject": r"(subject|participant)( ?id)?",
     "lights_off": r"lights? ?(off|out)( s| time)?",
@@ -22,23 +21,6 @@ _HEADINGS = {
     "hypnogram_shift": r"hypnogram ?shift",
     **{name: name for name in (*_FILE_COLUMNS, "group", "channel")},
 }
-
-
-@dataclass(frozen=True)
-class Entry:
-    """What is known about a night before its files are read. The files may not exist."""
-
-    name: str
-    subject: str = ""
-    recording: Path | None = None
-    hypnogram: Path | None = None
-    group: str = ""
-    lights_off: str | None = None
-    lights_on: str | None = None
-    channel: str = ""
-    hypnogram_shift: float | None = None
-    line: int = 0
-    """Its line in a manifest, if it is from one."""
 
 
 def manifest_in(folder: Path) -> Path | None:
@@ -50,27 +32,11 @@ def is_manifest(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".tsv", ".xlsx") and path.is_file() and _file_column(path) is not None
 
 
-def read_manifest(manifest: Path, hypnogram_dir: Path | None) -> tuple[list[Source], list[str]]:
-    """Returns the nights of a dataset, and warnings. Each needs a recording and a subject."""
-    if is_recording(manifest):
-        raise InputError(manifest, "data.dir names one recording", "Name its folder, or a manifest.")
-    entries, warnings = read_entries(manifest, hypnogram_dir, required=("recording", "subject"))
-    sources = []
-    for entry in entries:
-        recording = _existing(manifest, entry.line, entry.recording, manifest.parent)
-        listed = [entry.hypnogram] if entry.hypnogram else []
-        hypnograms = tuple(_existing(manifest, entry.line, path, hypnogram_dir or manifest.parent) for path in listed)
-        settings = entry.channel, entry.hypnogram_shift
-        sources.append(Source(entry.name, entry.subject, recording, hypnograms, *settings, is_listed=True))
-    return sources, warnings
-
-
-def read_entries(
-    manifest: Path, hypnogram_dir: Path | None, required: Sequence[str] = ()
-) -> tuple[list[Entry], list[str]]:
-    """Returns the rows, and warnings."""
+def read_manifest(manifest: Path, hypnogram_dir: Path | None, *, for_training: bool) -> tuple[list[Night], list[str]]:
+    """Returns the rows, and warnings. Training needs every recording and subject, and no groups or lights."""
+    required = ("recording", "subject") if for_training else ()
     remedy = "A manifest has the columns recording,hypnogram,subject."
-    entries = []
+    nights = []
     spellings: dict[tuple[str, str], str] = {}
     records = read_records(manifest, required or [_file_column(manifest) or "recording"], remedy)
     columns = _columns(records[0][1] if records else ())
@@ -80,7 +46,7 @@ def read_entries(
         for column, name in names.items():
             # Names that look alike must be one person, or that person could be in both training and test.
             other = spellings.setdefault((column, name.casefold()), name)
-            if other != name and (column == "subject" or not required):  # training has no use for the groups
+            if other != name and (column == "subject" or not for_training):
                 raise InputError(
                     manifest, f"line {line} has {name!r}, and an earlier one {other!r}", "Use one spelling."
                 )
@@ -89,23 +55,31 @@ def read_entries(
         recording, hypnogram = (_as_path(row.get(column, "")) for column in _FILE_COLUMNS)
         if not (file := recording or hypnogram):
             raise InputError(manifest, f"line {line} names no file", "Give its recording or its hypnogram.")
-        entries.append(
-            Entry(
+        recording = recording and manifest.parent / recording.expanduser()
+        hypnogram = hypnogram and (hypnogram_dir or manifest.parent) / hypnogram.expanduser()
+        if for_training:
+            _check_exists(manifest, line, recording, manifest.parent)
+        if for_training and hypnogram:
+            _check_exists(manifest, line, hypnogram, hypnogram_dir or manifest.parent)
+        off, on = (None if for_training else _moment(manifest, line, row.get(name, "")) for name in _LIGHTS)
+        nights.append(
+            Night(
                 file.with_name(recording_stem(file)).as_posix(),
                 names.get("subject", ""),
-                recording and manifest.parent / recording.expanduser(),
-                hypnogram and (hypnogram_dir or manifest.parent) / hypnogram.expanduser(),
+                recording,
+                (hypnogram,) if hypnogram else (),
+                hypnogram,
                 names.get("group", ""),
-                None if required else _moment(manifest, line, row.get("lights_off", "")),
-                None if required else _moment(manifest, line, row.get("lights_on", "")),
+                off,
+                on,
                 row.get("channel", ""),
                 shift_s,
-                line,
+                line=line,
             )
         )
     unused = [heading for heading in (records[0][1] if records else ()) if heading and heading not in columns.values()]
     note = f"{manifest.name}: the columns {listing(unused)} are not used. A manifest may have {', '.join(_HEADINGS)}"
-    return entries, _encoding_warnings(manifest, entries) + ([note] if unused and not required else [])
+    return nights, _encoding_warnings(manifest, nights) + ([note] if unused and not for_training else [])
 
 
 def _columns(headings: Collection[str]) -> dict[str, str]:
@@ -142,17 +116,17 @@ def _file_column(path: Path) -> str | None:
     return None
 
 
-def _existing(manifest: Path, line: int, path: Path | None, folder: Path) -> Path:
+def _check_exists(manifest: Path, line: int, path: Path | None, folder: Path) -> None:
     if path and path.is_file():
-        return path
+        return
     cell = (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix() if path else ""
     is_misread = not cell.isascii() and encoding_is_guessed(manifest.read_bytes())
     remedy = f"{_SAVE_AS_UTF_8}." if is_misread else f"Give paths from {folder}, or absolute ones."
     raise InputError(manifest, f"line {line} names {cell!r}, which is not a file", remedy)
 
 
-def _encoding_warnings(manifest: Path, entries: Sequence[Entry]) -> list[str]:
-    names = list(dict.fromkeys(repr(entry.subject) for entry in entries if not entry.subject.isascii()))
+def _encoding_warnings(manifest: Path, nights: Sequence[Night]) -> list[str]:
+    names = list(dict.fromkeys(repr(night.subject) for night in nights if not night.subject.isascii()))
     if not (names and encoding_is_guessed(manifest.read_bytes())):
         return []
     cause = f"{manifest.name} is not in UTF-8, so its encoding was taken to be Windows-1252"

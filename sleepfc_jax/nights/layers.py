@@ -1,0 +1,216 @@
+"""Reads a night's stages. A reviewer's checked epochs lie over a scorer's hypnogram, or else over the model's stages.
+
+A scorer's hypnogram hides the model's altogether: where the scorer gave no stage, the night has none.
+"""
+
+import dataclasses
+import datetime as dt
+import enum
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.hypnograms.alignment import align
+from sleepfc_jax.formats.hypnograms.entries import NoStagesError
+from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.stored.night_files import NightRecord, is_model_output
+from sleepfc_jax.nights.files import recording_stem
+from sleepfc_jax.nights.night import Night, no_hypnogram
+from sleepfc_jax.nights.results import current_results, is_reviewed, is_stale, record_of
+from sleepfc_jax.stages import EPOCH_S, Stages
+
+
+class Source(enum.IntEnum):
+    MODEL = 0
+    SCORER = 1
+    REVIEWER = 2
+
+
+class Layer(NamedTuple):
+    """The stages that one or more files give to each epoch of a night."""
+
+    files: tuple[Path, ...]
+    """From the lowest to the highest."""
+    stages: Stages
+    sources: NDArray[np.int8]
+    """Each epoch's `Source`."""
+    times: Recording
+    """The recording, or a stand-in that has its start and its length. It has the lights that count."""
+    warnings: tuple[str, ...]
+    is_reviewed: bool = False
+
+
+def read_stages(night: Night, recording: Recording | None, options: HypnogramOptions) -> Layer:
+    _check_own(night)
+    results = [path for path in night.files if is_model_output(path) and not is_reviewed(path)]
+    found, errors = _read_others(night, results, night.options(options))
+    reviews = [each for each in found if each.is_review]
+    results = [night.hypnogram] if night.hypnogram in results else results
+    record = _record([*results, *(each.path for each in reviews)], night)
+    if reviews and not recording:
+        recording = _stand_in(reviews[0], record)
+
+    layers = []
+    for hypnogram in found:
+        try:
+            layers.append(_layer(hypnogram, recording))
+        except InputError as error:
+            if hypnogram.is_review:
+                raise
+            errors.append(error)
+    review = _one_review([layer for layer in layers if layer.is_reviewed])
+    scorings = [layer for layer in layers if not layer.is_reviewed]
+    base = _one_scoring([layer for layer in scorings if layer.sources.any()] or scorings)
+
+    faults = [error for error in errors if not _is_only_metadata(error)]
+    is_chosen = night.hypnogram and any(error.args[0] == str(night.hypnogram) for error in errors)
+    if not base and (is_chosen or (faults and not review)):
+        raise min(faults or errors, key=lambda error: isinstance(error, NoStagesError))
+    if not base and (night.reads_annotations or not (review or results)) and not night.hypnogram:
+        base = _in_recording(night, recording, options, is_last_hope=not (review or results))
+    if not base and results:
+        base = _of_model(results, recording, record)
+    if not (top := _over(review, base) if review and base else review or base):
+        raise _nothing(night, errors)
+    used = [f"{top.files[-1].name} was used, not {error}" for error in faults]
+    simulated = top.times.simulated or bool(record and record.simulated)
+    return top._replace(times=dataclasses.replace(top.times, simulated=simulated), warnings=(*top.warnings, *used))
+
+
+def _check_own(night: Night) -> None:
+    """A recording that is exported again gets another id, and must not lose its review without a word."""
+    for path in night.foreign:
+        if is_reviewed(path) or path == night.hypnogram or not night.files:
+            kind = "a review" if is_reviewed(path) else "a scoring"
+            cure = "empty its recording_id column" if is_reviewed(path) else "score the recording again"
+            cause = f"it is {kind} of another recording than {night.recording or night.hypnogram}"
+            raise InputError(path, cause, f"Move it away. If it does belong to this one, {cure}.")
+
+
+def _read_others(
+    night: Night, results: Sequence[Path], options: HypnogramOptions
+) -> tuple[list[Hypnogram], list[InputError]]:
+    """Reads the scorers' files and the reviews. An export of a review is read only if the review itself is missing."""
+    has_review = any(is_reviewed(path) and path.suffix == ".csv" for path in night.files)
+    found, errors = [], []
+    for path in night.files:
+        if path not in results and not (has_review and is_reviewed(path) and path.suffix != ".csv"):
+            try:
+                found.append(read_hypnogram(path, options))
+            except InputError as error:
+                if is_reviewed(path):
+                    raise
+                errors.append(error)
+    return found, errors
+
+
+def _layer(hypnogram: Hypnogram, recording: Recording | None) -> Layer:
+    if recording:
+        stages, warnings, _, lights, _ = align(hypnogram, recording)
+    else:
+        recording, stages = _stand_in(hypnogram, None), hypnogram.stages
+        lights = hypnogram.lights.shifted(-hypnogram.origin_s)
+        warnings = [each for each in hypnogram.warnings_without_recording if each not in hypnogram.model_warnings]
+    sources = np.full(len(stages), Source.MODEL if hypnogram.labelled_by else Source.SCORER, np.int8)
+    if hypnogram.is_review:  # it began with the recording's lights, and the reviewer may have cleared them
+        checked = [span.checked for span in hypnogram.spans[: len(stages)]]
+        sources[:] = Source.REVIEWER * np.pad(checked, (0, len(stages) - len(checked)))
+    else:
+        lights = recording.lights.or_else(lights)
+    times = dataclasses.replace(recording, lights=lights)
+    return Layer((hypnogram.path,), stages, sources, times, tuple(warnings), hypnogram.is_review)
+
+
+def _over(review: Layer, base: Layer) -> Layer:
+    checked, by_scorer = review.sources == Source.REVIEWER, Source.SCORER in base.sources
+    lights = review.times.lights.or_else(base.times.lights) if by_scorer else review.times.lights
+    changed = by_scorer and np.any(checked & (review.stages != base.stages))
+    return Layer(
+        base.files + (review.files if checked.any() or not by_scorer else ()),
+        np.where(checked, review.stages, base.stages),
+        np.maximum(review.sources, base.sources),
+        dataclasses.replace(review.times, lights=lights),
+        base.warnings + review.warnings + ("a review has changed some of the scorer's stages",) * bool(changed),
+        is_reviewed=True,
+    )
+
+
+def _one_review(reviews: Sequence[Layer]) -> Layer | None:
+    """Copies of a folder or of a recording may each have a review. They are joined unless they contradict."""
+    review = next(iter(reviews), None)
+    for other in reviews[1:]:
+        assert review
+        if np.any((review.sources & other.sources != 0) & (review.stages != other.stages)):
+            cause = f"{other.files[0]} is a review of the same recording, with other stages"
+            raise InputError(review.files[0], cause, "Keep one of them.")
+        review = _over(other, review)
+    return review
+
+
+def _one_scoring(scorings: Sequence[Layer]) -> Layer | None:
+    for other in scorings[1:]:
+        if not np.array_equal(scorings[0].stages, other.stages):
+            cause = f"it disagrees with {other.files[0].name}"
+            raise InputError(scorings[0].files[0], cause, "Keep one, or choose one in a manifest.")
+    return next(iter(scorings), None)
+
+
+def _in_recording(
+    night: Night, recording: Recording | None, options: HypnogramOptions, *, is_last_hope: bool
+) -> Layer | None:
+    try:
+        return _layer(read_hypnogram(night.recording, night.options(options)), recording) if night.recording else None
+    except InputError as error:
+        if is_last_hope and not isinstance(error, NoStagesError):
+            raise
+        return None
+
+
+def _of_model(results: Sequence[Path], recording: Recording | None, record: NightRecord | None) -> Layer:
+    path, typed = current_results(results)
+    hypnogram = read_hypnogram(path)
+    layer = _layer(hypnogram, recording or _stand_in(hypnogram, record))
+    for epoch, stage in typed.items():
+        layer.stages[epoch : epoch + 1] = stage
+    if others := sorted(
+        {str(each) for each in results if each.suffix == path.suffix and not is_stale(each)} - {str(path)}
+    ):
+        layer = layer._replace(warnings=(*layer.warnings, f"{path} was used, and not {listing(others, 3)}"))
+    return layer._replace(times=dataclasses.replace(layer.times, lights=record.lights)) if record else layer
+
+
+def _record(results: Sequence[Path], night: Night) -> NightRecord | None:
+    """The JSON file of the current results. It has their lights, and the start of the recording."""
+    scored = [path for path in results if not is_reviewed(path)]
+    records = map(record_of, [current_results(scored)[0]] if scored else results)
+    return next((each for each in records if each and each.recording_id in (None, night.id or each.recording_id)), None)
+
+
+def _stand_in(hypnogram: Hypnogram, record: NightRecord | None) -> Recording:
+    """Takes the place of a recording that was not given. It has a start and a length, but no signal."""
+    start = record.start_time if record else hypnogram.start_time
+    if hypnogram.timing == "clock":
+        start = (dt.datetime(2000, 1, 1) + dt.timedelta(seconds=hypnogram.origin_s)).time()
+    silence = np.zeros(len(hypnogram.stages), np.float32)
+    return Recording(str(hypnogram.path), "", silence, Fraction(1, EPOCH_S), start_time=start)
+
+
+def _is_only_metadata(error: InputError) -> bool:
+    """A sidecar or a list of events need not hold stages, so it is not a faulty hypnogram."""
+    return isinstance(error, NoStagesError) and error.args[0].endswith((".json", "_events.tsv"))
+
+
+def _nothing(night: Night, errors: Sequence[InputError]) -> InputError:
+    reasons = [error for error in errors if not (night.recording and error.args[0].endswith(".json"))]
+    if reasons or not night.recording:
+        return reasons[0]
+    beside = f"{recording_stem(night.recording)}.txt (or .csv, .xml, ...) beside it"
+    return no_hypnogram(night.recording, f"{beside}, or under data.hypnogram_dir with a unique name, or in a manifest")

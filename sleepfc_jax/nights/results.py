@@ -1,0 +1,284 @@
+"""A folder of results: which night each name in it belongs to, and which names are free."""
+
+import functools
+import json
+import logging
+import os
+import re
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats import ENDINGS
+from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.stored.night_files import (
+    NightRecord,
+    is_edited,
+    is_model_output,
+    read_night_record,
+    read_night_table,
+)
+from sleepfc_jax.formats.stored.reviewed_file import ENDING, review_or_none
+from sleepfc_jax.formats.stored.summary import numbered, read_summary, summary_in, write_summary
+from sleepfc_jax.nights.files import recording_stem
+from sleepfc_jax.nights.night import path_id, recording_id
+
+_REVIEWED = re.compile(r"(.+)\.reviewed\b.*\.\w+")
+
+log = logging.getLogger(__name__)
+
+
+def is_reviewed(path: Path) -> bool:
+    """Whether it is named as a review, an export of one, or a copy of either."""
+    return bool(_REVIEWED.fullmatch(path.name))
+
+
+def is_result(path: Path) -> bool:
+    """Whether `score` or `review` wrote it."""
+    return is_reviewed(path) or is_model_output(path)
+
+
+def result_name(path: Path) -> str:
+    """The name that all the results of one night share."""
+    match = _REVIEWED.fullmatch(path.name)
+    return match[1] if match else path.stem.removesuffix("-hypnogram" if path.suffix == ".edf" else "")
+
+
+def record_of(path: Path) -> NightRecord | None:
+    """The JSON file that `score` wrote under the same name."""
+    return read_night_record(path.with_name(f"{result_name(path)}.json"))
+
+
+def is_stale(path: Path) -> bool:
+    """Whether its night has since been scored under another name."""
+    summary = summary_in(path.parent)
+    return summary.exists() and result_name(path) in _stale_names(summary.absolute(), summary.stat().st_ctime_ns)
+
+
+@functools.lru_cache(8)
+def _stale_names(summary: Path, _version: int) -> set[str]:
+    return {name for row in read_summary(summary) for name in _earlier(row)}
+
+
+def current_results(paths: Sequence[Path]) -> tuple[Path, dict[int, int]]:
+    """Takes a model's results for one night. Returns the latest, and the stages that were typed into any of them.
+
+    A table that has been changed in other ways comes first, because those changes can't be carried over.
+    """
+    if len(paths := [path for path in paths if path.suffix == ".csv"] or paths) == 1:
+        return paths[0], {}
+    tables = {path: read_night_table(path) for path in paths}
+    ranked = sorted(paths, key=lambda p: (tables[p] is None, not is_stale(p), p.stat().st_mtime))
+    return ranked[-1], {i: stage for path in ranked if (table := tables[path]) for i, stage in table.typed.items()}
+
+
+class ResultsFolder:
+    """A name's owner is stated in its JSON file and in its review. The summary knows it for the other formats."""
+
+    def __init__(self, path: Path, formats: Collection[str] = (), inputs: Iterable[os.PathLike[str]] = ()) -> None:
+        """`formats` are those that will be written, and `inputs` are files that must never be replaced."""
+        if path.is_file():
+            raise InputError(path, "it is a file", "Name a folder for the results.")
+        self._path, self._formats = path, formats
+        self._inputs = {Path(each).resolve() for each in inputs}
+
+    def owner(self, file: Path) -> str | None:
+        """The id of the recording that one of the folder's results was made from, if that is known."""
+        if not is_reviewed(file):
+            return self._scored_from(result_name(file))
+        review = review_or_none(file if file.suffix == ".csv" else file.with_name(result_name(file) + ENDING))
+        return review.recording_id if review else None
+
+    def files(self, name: str) -> dict[str, Path]:
+        return {kind: self._path / f"{name}{ENDINGS[kind]}" for kind in self._formats}
+
+    def tables_of(self, night_id: str | None) -> list[Path]:
+        """The CSV files that `score` has written for a night, under any name."""
+        tables = (path for path in sorted(self._path.glob("*.csv")) if is_model_output(path))
+        return [path for path in tables if night_id and self.owner(path) == night_id]
+
+    def free_name(self, wanted: str, source_id: str, night_id: str | None, epochs: int) -> str:
+        """Names the results of one night that has been scored. Its length shows where a table is another night's."""
+
+        def is_free(name: str) -> bool:
+            table = read_night_table(path) if is_model_output(path := self._path / f"{name}.csv") else None
+            return not (table and len(table.stages) != epochs) and self._is_free(name, source_id, night_id)
+
+        return _explained(wanted, wanted, self._first_free(wanted, is_free))
+
+    def review_names(self, recordings: Sequence[Path]) -> list[str]:
+        """A night keeps the name of its review, wherever the recording has moved. Others are named as by `score`."""
+        ids = list(map(recording_id, recordings))
+        owners = {result_name(path): self.owner(path) for path in sorted(self._path.glob(f"*{ENDING}"))}
+        by_id = {owner: name for name, owner in owners.items() if owner}
+        names = []
+        for path, own, usual in zip(recordings, ids, self._names(recordings, ids), strict=True):
+            if usual != recording_stem(path) and (tables := self.tables_of(own)):
+                usual = current_results(tables)[0].stem
+            if own and own in by_id:
+                name = usual if owners.get(usual) == own else by_id[own]
+            else:
+                name = next(each for each in numbered(usual) if not owners.get(each))
+                owners[name], by_id[own or ""] = own, name
+            names.append(_explained(path, recording_stem(path), name))
+        return names
+
+    @contextmanager
+    def scoring(self, recordings: Sequence[Path], rows: Mapping[Path, Mapping[str, Any]]) -> Iterator[dict[Path, str]]:
+        """Yields a name for each recording. However the block ends, the `rows` that it has made go into the summary.
+
+        Until then a hidden file claims the names, so that a job that runs at the same time chooses others.
+        """
+        ids, claim = list(map(recording_id, recordings)), self._path / f".scoring-{uuid.uuid4().hex}.json"
+        is_new = not self._path.exists()
+        self._path.mkdir(parents=True, exist_ok=True)
+        try:
+            while not claim.exists():
+                seen = self._listed = self._read_listed()
+                names = self._names(recordings, ids)
+                with self._turn():
+                    now = self._read_listed()
+                    if all(now.get(name.casefold()) == seen.get(name.casefold()) for name in names):
+                        write_json(claim, dict(zip(names, ids, strict=True)))
+            named = {path: _explained(path, recording_stem(path), n) for path, n in zip(recordings, names, strict=True)}
+            yield named
+        finally:
+            with self._turn():
+                if done := [(path, own) for path, own in zip(recordings, ids, strict=True) if path in rows]:
+                    self._update_summary([_summary_row(path, own, named[path], rows[path]) for path, own in done])
+                claim.unlink(missing_ok=True)
+            if is_new:
+                with suppress(OSError):  # it is removed only if nothing was written
+                    self._path.rmdir()
+        self._warn_of_leftovers(named[path] for path, _ in done if "error" not in rows[path])
+
+    def _names(self, recordings: Sequence[Path], ids: Sequence[str | None]) -> list[str]:
+        """If two recordings have the same name, ignoring letter case, each gets its folder's name as a prefix."""
+        stems = list(map(recording_stem, recordings))
+        counts = Counter(stem.casefold() for stem in stems)
+        taken: dict[str, str] = {}
+
+        def is_free(source_id: str, night_id: str | None, name: str) -> bool:
+            return name.casefold() not in taken and self._is_free(name, source_id, night_id)
+
+        for path, stem, own in zip(recordings, stems, ids, strict=True):
+            wanted = f"{path.absolute().parent.name}-{stem}" if counts[stem.casefold()] > 1 else stem
+            name = self._first_free(wanted, functools.partial(is_free, path_id(path), own))
+            taken[name.casefold()] = name
+        return list(taken.values())
+
+    def _first_free(self, wanted: str, is_free: Callable[[str], bool]) -> str:
+        safe = re.sub(r"[\x00-\x1f/\\]", "_", wanted).encode(errors="replace")[:220].decode(errors="ignore")
+        reserved, safe = ("summary", summary_in(self._path).stem), re.sub(r"\.(reviewed\b)", r"-\1", safe)
+        return next(name for name in numbered(safe) if name.casefold() not in reserved and is_free(name))
+
+    def _is_free(self, name: str, source_id: str, night_id: str | None) -> bool:
+        record = read_night_record(self._path / f"{name}.json")
+        owner = self._scored_from(name) or (record and record.source_id) or self.owner(self._path / (name + ENDING))
+        existing = [path for path in self.files(name).values() if path.exists()]
+        return owner in (None, source_id, night_id) and all(map(self._may_replace, existing))
+
+    def _may_replace(self, path: Path) -> bool:
+        if not is_model_output(path) or path.resolve() in self._inputs:
+            return False
+        if path.suffix == ".csv" and is_edited(path):
+            log.warning("%s has been edited, so it is kept", path)
+            return False
+        return True
+
+    def _scored_from(self, name: str) -> str | None:
+        record = read_night_record(self._path / f"{name}.json")
+        return (record and record.recording_id) or self._listed.get(name.casefold())
+
+    @functools.cached_property
+    def _listed(self) -> dict[str, str]:
+        return self._read_listed()
+
+    def _read_listed(self) -> dict[str, str]:
+        """Reads the claims before the summary, because a job gives up its claim after it has written its rows."""
+        claimed: dict[str, str] = {}
+        for claim in self._path.glob(".scoring-*.json"):
+            with suppress(OSError, ValueError):
+                claimed |= json.loads(claim.read_bytes())
+        rows = read_summary(summary_in(self._path))
+        listed = {name: row["recording_id"] for row in rows for name in (row["output"], *_earlier(row))}
+        present = {path.name for path in self._path.glob("*")} if listed else ()
+        kept = {name: own for name, own in listed.items() if any(name + end in present for end in ENDINGS.values())}
+        return {name.casefold(): own for name, own in (kept | claimed).items() if own}
+
+    def _update_summary(self, new: Sequence[dict[str, Any]]) -> None:
+        """A night's new row takes the place of its old one, and remembers any other name that its results had."""
+        summary = summary_in(self._path)
+        rows: list[dict[str, Any]] = []
+        by_output, by_id, by_path = (
+            {row[key]: row for row in new if row[key]} for key in ("output", "recording_id", "recording")
+        )
+        for old in read_summary(summary):
+            own = old["recording_id"] = old["recording_id"] or self._scored_from(old["output"])
+            successor = by_output.get(old["output"])
+            if not successor and own in by_id:
+                is_copy = old["recording"] not in by_path and recording_id(Path(old["recording"])) == own
+                successor = None if is_copy and old["output"] else by_id[own]
+            elif not (old["output"] or _earlier(old)):  # it had failed
+                successor = by_path.get(old["recording"])
+            names = [name for name in (old["output"], *_earlier(old)) if name and name not in by_output]
+            if successor is None:
+                rows.append(old | {"earlier_outputs": "/".join(name for name in names if name != old["output"])})
+            elif own == successor["recording_id"]:
+                successor["earlier_outputs"] = "/".join([*_earlier(successor), *names])
+        write_summary(summary, self._with_copies_marked([*rows, *new], by_id.keys()))
+
+    def _with_copies_marked(self, rows: list[dict[str, Any]], new_ids: Collection[str]) -> list[dict[str, Any]]:
+        outputs: dict[str, list[str]] = defaultdict(list)
+        for row in rows:
+            if row["output"] and row["recording_id"]:
+                row["copy_of"] = next(iter(outputs[row["recording_id"]]), "")
+                outputs[row["recording_id"]].append(row["output"])
+        if repeated := [" = ".join(names) for own, names in outputs.items() if names[1:] and own in new_ids]:
+            log.warning(
+                "the summary's column copy_of marks nights that it has more than once: %s", listing(repeated, 3)
+            )
+        return rows
+
+    def _warn_of_leftovers(self, names: Iterable[str]) -> None:
+        """Files in the formats that were not asked for are kept, because someone may have worked on them."""
+        files = [name + ending for name in names for kind, ending in ENDINGS.items() if kind not in self._formats]
+        if kept := [file for file in files if is_model_output(self._path / file)]:
+            log.warning(
+                "%s: these files are from an earlier scoring, and may disagree with the new ones: %s. "
+                "Delete them, or score again to all the formats",
+                self._path,
+                listing(kept, 4),
+            )
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Several jobs may score into one folder. A lock that a killed job has left behind only delays the others."""
+        import filelock  # slow to import, and reading a folder needs no lock
+
+        lock = filelock.SoftFileLock(self._path / ".summary.csv.lock", timeout=10)
+        with suppress(filelock.Timeout):
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def _summary_row(recording: Path, night_id: str | None, name: str, results: Mapping[str, Any]) -> dict[str, Any]:
+    row = {"recording": str(recording), "output": "" if "error" in results else name, **results}
+    return row | {"recording_id": night_id, "earlier_outputs": ""}
+
+
+def _earlier(row: Mapping[str, Any]) -> list[str]:
+    return list(filter(None, row["earlier_outputs"].split("/")))
+
+
+def _explained(source: object, usual: str, name: str) -> str:
+    if name != usual:
+        log.warning("%s: its results are named %s, so that no other file is replaced", source, name)
+    return name

@@ -1,1 +1,0 @@
-"""Turns a study's hypnograms into the tables of `sleepfc stats`."""
