@@ -7,7 +7,9 @@ KERNELS := $(wildcard sleepfc_jax/models/layers/kernels/*.cc)
 CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wordlist 2,$(words $(KERNELS)),$(KERNELS))) \
 	-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
-.PHONY: demo test test-oldest
+PYTEST := pytest --numprocesses 2 --dist loadfile
+
+.PHONY: demo test test-all test-oldest
 
 demo: .venv/.installed
 	$(BIN)/python launch/train.py --config configs/demo.py --workdir runs/demo
@@ -19,15 +21,19 @@ test: .venv/.installed-dev node_modules/.installed
 	$(BIN)/lint-imports
 	$(NPM) test --silent
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/layers/kernels/*.h)
+	$(BIN)/$(PYTEST) -m "not slow"
+
+# Everything. With --old-file=test, it is only what `test` leaves out.
+test-all: test
 	$(BIN)/clang-tidy --quiet $(firstword $(KERNELS)) -- $(CLANG_FLAGS)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/$(PYTEST) -m slow
 
 # The tests alone, with each dependency at its lower bound.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^install_requires/,/^$$/s/>=\([0-9]\)/==\1/p' setup.cfg > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
-	.venv-oldest/bin/pytest --numprocesses 2 --dist loadfile
+	.venv-oldest/bin/$(PYTEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

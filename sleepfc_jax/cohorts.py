@@ -11,8 +11,8 @@ import numpy as np
 from sleepfc_jax.analysis.cohort import CohortNight
 from sleepfc_jax.errors import InputError, describe, listing, require_file
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.opening import open_for_times
+from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.nights.doubts import coarse_stages, nights_of_one_person
 from sleepfc_jax.nights.finding import find_nights
 from sleepfc_jax.nights.in_bed import in_bed, left_out_warning

@@ -78,6 +78,12 @@ def model(trained):
     return trained / "fold_00" / "model.npz"
 
 
+@pytest.fixture(autouse=True)
+def _blank_figures(monkeypatch):
+    """Rendering takes most of a report's time. The fixtures that several tests share still render theirs."""
+    monkeypatch.setattr("sleepfc_jax.report.drawing._data_url", lambda figure: "data:image/svg+xml;base64,")
+
+
 @pytest.fixture(scope="module")
 def browser():
     if not shutil.which("chromedriver"):

@@ -43,6 +43,7 @@ def notebook_folder(cohort, trained, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_manuals_walkthrough_and_every_docstrings_example_run(notebook_folder, trained):
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):
@@ -86,6 +87,7 @@ def test_results_say_what_they_are(trained, model):
     assert re.fullmatch(r"<ScoredNight night-\w+: 2 epochs of EEG, .*>", repr(loaded.score(noise(), rate_hz=100)))
 
 
+@pytest.mark.slow
 def test_the_flax_module_gives_numpys_logits_and_their_slope(model, trained, cohort):
     module, variables = sleepfc_jax.load_flax(model)
     window = sleepfc_jax.load_model(model).score(cohort / "sim-001.edf").signal[50:54]
@@ -159,8 +161,8 @@ def test_an_interrupt_saves_and_leaves_the_interpreter_as_it_was(config, tmp_pat
 
 def test_a_thread_can_train(config, trained, tmp_path):
     with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(sleepfc_jax.train, config, shutil.copytree(trained, tmp_path / "run")).result()
-    assert run.unfinished_folds == []
+        pool.submit(sleepfc_jax.train, config, tmp_path, folds=[0]).result()
+    assert read_rows(tmp_path / "fold_00" / "history.csv") == read_rows(trained / "fold_00" / "history.csv")
 
 
 def test_a_notebook_gets_one_output_that_is_updated(config, tmp_path, monkeypatch, capsys):

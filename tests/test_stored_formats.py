@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.stored.model_file import FORMER_STARTER, read_model
-from sleepfc_jax.review.folder import Folder
 from sleepfc_jax.review.night import Settings
+from sleepfc_jax.review.server import Folder
 from sleepfc_jax.training.run import plan_cross_validation
 from tests.builders import ROOT, assert_refused, probabilities, read_rows, sine
 
@@ -53,6 +53,7 @@ def test_stored_checkpoints_export_the_stored_model(sleepfc, stored, copy):
         assert_array_equal(again.arrays[name], array)
 
 
+@pytest.mark.slow
 def test_a_stored_run_resumes_without_training_again(sleepfc, stored, copy):
     for name in ("fold_01/predictions.csv", "fold_01/model.npz", "predictions.csv", "metrics.json"):
         (copy / "run" / name).unlink()
@@ -64,6 +65,7 @@ def test_a_stored_run_resumes_without_training_again(sleepfc, stored, copy):
 
 
 @pytest.mark.parametrize("stored", [1], indirect=True)
+@pytest.mark.slow
 def test_a_stored_run_and_its_models_keep_their_protocol(sleepfc, copy):
     (copy / "run" / "fold_01" / "model.npz").unlink()
     (copy / "study.py").write_text("VARIANTS = {'old': {}, 'new': {'fusion': 'balanced'}}")
@@ -87,6 +89,7 @@ def test_a_run_that_began_from_the_former_starter_resumes_from_it(copy):
 
 
 @pytest.mark.parametrize("stored", [3], indirect=True)
+@pytest.mark.slow
 def test_a_run_that_had_begun_starts_its_other_folds_from_the_same_weights(sleepfc, copy):
     assert sleepfc("train", "--config=begun.py", "--workdir=begun")[0] == 0
     now, then = read_model(copy / "begun" / "fold_01" / "model.npz"), read_model(copy / "begun_fold_01.npz")

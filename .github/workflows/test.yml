@@ -15,8 +15,8 @@ jobs:
       matrix:
         include:
           - { stack: oldest, python: "3.11", target: test-oldest }
-          - { stack: newest, python: "3.11", target: test }
-          - { stack: newest, python: "3.13", target: test }
+          - { stack: newest, python: "3.11", target: test-all }
+          - { stack: newest, python: "3.13", target: test-all }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -16,8 +16,13 @@ from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.recordings.edf import duration_s, read_signal
 from sleepfc_jax.formats.recordings.edf_header import Header, Signal, read_header
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw
-from sleepfc_jax.formats.recordings.opening import is_recording, open_for_times, open_recording
-from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_signal
+from sleepfc_jax.formats.recordings.opening import (
+    is_prepared,
+    is_recording,
+    open_for_times,
+    open_recording,
+    read_prepared_signal,
+)
 from sleepfc_jax.formats.recordings.recording import BLOCK, microvolts_per
 from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.stages import STAGES, UNSCORED, Stages, count_stages, stage_names

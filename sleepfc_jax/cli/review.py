@@ -27,9 +27,8 @@ def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
     from sleepfc_jax.formats.recordings.recording import check_unit
     from sleepfc_jax.nights.finding import find_recordings
-    from sleepfc_jax.review.folder import Folder
     from sleepfc_jax.review.night import Settings
-    from sleepfc_jax.review.server import start_server
+    from sleepfc_jax.review.server import Folder, start_server
 
     check_unit(args.unit)
     nights, warnings = find_recordings(args.recordings)

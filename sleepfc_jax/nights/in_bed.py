@@ -7,8 +7,7 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.times import DAY_S, parse_clock, parse_number, seconds_of_day
-from sleepfc_jax.formats.recordings.lights import Lights
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Lights, Recording
 from sleepfc_jax.stages import EPOCH_S, Stages, W
 
 Moment = float | str | dt.time

@@ -9,7 +9,7 @@ from sleepfc_jax.analysis.sleep_statistics import main_statistics
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.files.atomic import write_text
 from sleepfc_jax.formats.recordings.edf import Annotation
-from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.night_files import (
     SCORER,
     NightRecord,

@@ -1,13 +1,15 @@
-"""A night that is open for review."""
+"""A night that is open for review, with the stages that `score` has saved for it, or else new ones."""
 
 import dataclasses
+import logging
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.review_queue import ReviewQueue, sleep_onset_rem
 from sleepfc_jax.analysis.sleep_statistics import sleep_statistics
@@ -16,24 +18,27 @@ from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.evaluator.adaptation import night_powers
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import seconds_of_day
-from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.opening import Channel, open_channels, open_recording
+from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.stored.night_files import is_model_output, read_night_record, read_night_table
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review
 from sleepfc_jax.nights.in_bed import in_bed
 from sleepfc_jax.nights.night import recording_id
+from sleepfc_jax.nights.results import ResultsFolder, current_results
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
 from sleepfc_jax.report.night_files import export_review
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text
-from sleepfc_jax.review.model_scoring import Scoring, new_scoring, saved_scoring
 from sleepfc_jax.review.montage import MARGIN_S, choose_traces
 from sleepfc_jax.review.store import Change, Store
 from sleepfc_jax.scoring.model import Model, aligned_hypnogram, open_model
-from sleepfc_jax.stages import STAGES, UNSCORED, stage_names
+from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages, stage_codes, stage_names
 
 _FOR_DISPLAY = Preprocessing(0.3, 35, 4, "iqr", 20)
 _SPECTROGRAM_COLUMNS = 4000
 _QUEUE_LENGTH = 200
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,23 @@ class Settings:
     options: HypnogramOptions = field(default=DEFAULT_OPTIONS)
 
 
+class Scoring(NamedTuple):
+    stages: Stages
+    probabilities: NDArray[np.float32]
+    flags: list[str]
+    models: list[dict[str, Any]]
+    typed: dict[int, int]
+    """The stages that someone has typed into the night's CSV file, by epoch."""
+    lead: str | None = None
+    in_bed: slice | None = None
+    warnings: tuple[str, ...] = ()
+
+
 class OpenNight:
     def __init__(self, recording: Path, name: str, settings: Settings) -> None:
         self._name, self._lock = name, threading.Lock()
         own_id = recording_id(recording)
-        self._scoring = scoring = _scoring(recording, saved_scoring(settings.out, name, own_id), settings)
+        self._scoring = scoring = _scoring(recording, _saved_scoring(settings.out, name, own_id), settings)
         self._lead = lead = open_recording(recording, channel=settings.channel, unit=settings.unit, prefer=scoring.lead)
         if len(scoring.stages) != lead.epochs:
             cause = f"it has {len(scoring.stages)} epochs, and {recording} has {lead.epochs}"
@@ -145,7 +162,7 @@ class OpenNight:
 def _scoring(recording: Path, saved: Scoring | None, settings: Settings) -> Scoring:
     if saved and not settings.model:
         return saved
-    new = new_scoring(settings.model or open_model(), recording, settings.channel, settings.unit)
+    new = _new_scoring(settings.model or open_model(), recording, settings.channel, settings.unit)
     return new._replace(typed=saved.typed) if saved and len(saved.stages) == len(new.stages) else new
 
 
@@ -156,3 +173,37 @@ def _first_review(scoring: Scoring, bed: slice, recording: str | None) -> Review
     return dataclasses.replace(
         review, lights_off=bed.start or None, lights_on=bed.stop if bed.stop < len(stages) else None
     )
+
+
+def _new_scoring(model: Model, recording: Path, channel: str | None, unit: str | None) -> Scoring:
+    night = model.score(recording, channel=channel, unit=unit)
+    facts = next(iter(night.channels), None), night.background.in_bed, tuple(night.warnings)
+    return Scoring(stage_codes(night.stages), night.probabilities, night.flags, night.background.models, {}, *facts)
+
+
+def _saved_scoring(out: Path, name: str, recording_id: str | None) -> Scoring | None:
+    """Returns the latest stages that `score` has saved for the recording, with what was typed into any of its files."""
+    folder = ResultsFolder(out)
+    if tables := folder.tables_of(recording_id):
+        latest, typed = current_results([path for path in tables if read_night_table(path)] or tables)
+        return (scoring := _read_scoring(latest)) and scoring._replace(typed=typed | scoring.typed)
+    if folder.owner(out / f"{name}.csv") or not (scoring := _read_scoring(out / f"{name}.csv")):
+        return None
+    doubt = f"{name}.csv does not say which recording it was scored from. If it is another's, give --model"
+    return scoring._replace(warnings=(doubt, *scoring.warnings))
+
+
+def _read_scoring(csv: Path) -> Scoring | None:
+    if not csv.is_file():
+        return None
+    if not (is_model_output(csv) and (table := read_night_table(csv))):
+        log.warning("%s is not as `sleepfc score` wrote it, so the night is scored again", csv)
+        return None
+    stages, typed = table.stages.copy(), dict(table.typed)
+    likeliest = np.where(np.isnan(table.probabilities[:, 0]), UNSCORED, table.probabilities.argmax(1))
+    stages[list(typed)] = likeliest[list(typed)]
+    scoring = Scoring(stages, table.probabilities, table.flags, [{"file": csv.name, "name": "saved stages"}], typed)
+    if not (record := read_night_record(csv.with_suffix(".json"))):
+        return scoring
+    in_bed = slice(*(int(seconds or 0) // EPOCH_S for seconds in record.lights))
+    return scoring._replace(models=record.models, lead=record.leads[0], in_bed=in_bed, warnings=tuple(record.warnings))

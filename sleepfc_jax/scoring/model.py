@@ -16,9 +16,8 @@ from sleepfc_jax.evaluator.network import Backend, NumpyBackend
 from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.opening import read_lead
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Lights, Recording
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model
 from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.nights.in_bed import Moment, in_bed, left_out_warning

@@ -40,6 +40,7 @@ def test_a_finished_run_is_left_as_it_is(sleepfc, trained, tiny, tmp_path):
     assert "simulated" in out
 
 
+@pytest.mark.slow
 def test_a_partial_sweep_has_no_pooled_results_until_the_rest_has_run(sleepfc, trained, tiny, tmp_path):
     status, out, err = sleepfc("train", *tiny, "--workdir", tmp_path, "--folds", "3")
     assert (status, out.strip()[-7:]) == (0, "0,1,2,4")

@@ -140,12 +140,19 @@ NIGHTS = st.builds(
 )
 
 
+PLAIN = ("list", "numbered", "json")
+
+
 @settings(max_examples=150)
 @given(NIGHTS, st.sampled_from(list(DIALECTS)), st.sampled_from(list(TIMES)))
 def test_any_dialect_gives_the_same_stages_or_a_message(place, night, dialect, times):
     try:
         stages, warnings = place(night, dialect, times)
-    except InputError:
+    except InputError as error:
+        # A message must name the option that settles the doubt, and a file that leaves no doubt must be read.
+        message = str(error)
+        assert "--" in message or "belong together" in message or "start again" in message
+        assert night.epoch_s != 30 or night.late or dialect not in PLAIN, message
         return
     # Of the warnings, only those about the alignment as a whole can excuse other stages.
     assert stages == night.truth or any(

@@ -96,6 +96,7 @@ def test_pooling_is_flaxs_and_keeps_a_ragged_end():
     assert_same(lambda x: mean_pool(x, 4), lambda x: nn.avg_pool(x, (4,), (4,)), normal(2, 12, 3))
 
 
+@pytest.mark.slow
 def test_the_cpus_paths_together_give_what_a_gpus_give(monkeypatch):
     sizes = {"block_widths": (16,) * 4, "block_depths": (1,) * 4, "pools": (2, 5, 5), "kernel": 3, "reduction": 2}
     module = SleepFC(1, 0, **sizes, width=16, mixture_parts=2, order="F543", layers=1, heads=2, hidden=8, dropout=0)

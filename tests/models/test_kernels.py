@@ -36,6 +36,7 @@ def test_the_kernels_for_this_processor_are_their_formulas():
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_devices_that_share_a_program_never_see_each_others_arrays():
     """A race, which showed about once in 10,000 calls, so this makes over 100,000."""
     rng = np.random.default_rng(0)
@@ -54,6 +55,7 @@ def test_devices_that_share_a_program_never_see_each_others_arrays():
 @needs_compiler
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 has several vector widths")
 @pytest.mark.parametrize(("level", "wider"), [("x86-64", "__AVX__"), ("x86-64-v3", "__AVX512F__")], ids=["4", "8"])
+@pytest.mark.slow
 def test_narrower_vectors_give_the_same(tmp_path, level, wider):
     if wider not in output_of("c++", "-march=native", "-dM", "-E", "-"):
         pytest.skip("this processor has no wider vectors")
@@ -61,6 +63,7 @@ def test_narrower_vectors_give_the_same(tmp_path, level, wider):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_the_address_sanitiser_finds_nothing(tmp_path):
     preloaded = [output_of("c++", f"-print-file-name={name}") for name in ("libasan.so", "libstdc++.so")]
     if not all(Path(path).is_absolute() for path in preloaded):

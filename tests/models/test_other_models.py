@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from sleepfc_jax.models.mltcn import TCN, TemporalBlock, log_spectrogram
 from sleepfc_jax.models.sleepfcn import ResidualBlock
 from sleepfc_jax.models.tsanet import PerHeadAttention
 from sleepfc_jax.training.step import Learner
+from tests.builders import ROOT
 from tests.models.reference import assert_numpy_agrees, normal, numpy_logits, random_variables, softmax
 
 
@@ -104,3 +108,7 @@ def test_with_several_epochs_tsanets_spectrum_still_reaches_the_spindles():
 @pytest.mark.parametrize(("model", "sizes"), [("sleepfcn", {}), ("tsanet", {"attention": "full", "heads": 1})])
 def test_numpy_agrees_with_jax_on_version_1s_architectures(model, sizes):
     assert_numpy_agrees(*with_context(model, 2, as_one_epoch=True, **sizes))
+
+
+def test_the_shape_annotations_hold():
+    subprocess.run([sys.executable, "-m", "tests.models.shape_checks"], cwd=ROOT, check=True)

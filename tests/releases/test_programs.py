@@ -14,6 +14,7 @@ from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.studies.definition import load_study
 
 HERE = Path(__file__).parent
+TRAINING = (1, "training"), (2, "notebook")
 
 
 @pytest.fixture(params=[1, 2], ids="release_{}".format)
@@ -21,7 +22,10 @@ def released(request):
     return json.loads((HERE / f"release_{request.param}.json").read_text())
 
 
-@pytest.mark.parametrize(("release", "part"), [(1, "scoring"), (1, "training"), (2, "notebook"), (2, "reviewing")])
+@pytest.mark.parametrize(
+    ("release", "part"),
+    [(1, "scoring"), (2, "reviewing"), *(pytest.param(*each, marks=pytest.mark.slow) for each in TRAINING)],
+)
 def test_a_releases_program_still_passes(sleepfc, cohort, tmp_path, monkeypatch, release, part):
     def command(line):
         status, out, err = sleepfc(*line.split())

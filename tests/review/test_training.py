@@ -1,6 +1,7 @@
 """From `score`, through a review, to a model and its results."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -46,20 +47,26 @@ def test_training_takes_the_review_and_can_leave_out_the_models_epochs(lab):
     assert "nobody has reviewed them: sim-005/b" in " ".join(reviewed.warnings)
 
 
-def test_a_model_is_fitted_and_only_checked_epochs_count_towards_agreement(sleepfc, lab, model, out, cohort, tmp_path):
+def test_only_checked_epochs_count_towards_agreement(sleepfc, lab, model, out, cohort, tmp_path):
     flags = ["--config", TINY, *(f"--config.{name}={value}" for name, value in lab[0].items())]
-    assert sleepfc("train", *flags, "--workdir", tmp_path / "cv")[0] == 0
-    assert sleepfc("evaluate", *flags, "--model", tmp_path / "cv", "--out", tmp_path / "test")[0] == 0
-    for folder in ("cv", "test"):
+    assert sleepfc("train", *flags, "--workdir", tmp_path / "cv", "--folds=0")[0] == 0
+    assert sleepfc("evaluate", *flags, "--model", model, "--out", tmp_path / "test")[0] == 0
+    for folder, nights in (("cv/fold_00", 1), ("test", 4)):
         rows = read_rows(tmp_path / folder / "predictions.csv")
-        assert sorted(int(row["epoch"]) for row in rows) == sorted([*CHECKED] * 4)
-        assert json.loads((tmp_path / folder / "metrics.json").read_text())["epochs"] == 160
+        assert sorted(int(row["epoch"]) for row in rows) == sorted([*CHECKED] * nights)
+    assert json.loads((tmp_path / "test" / "metrics.json").read_text())["epochs"] == 160
     scored = sleepfc_jax.load_model(model).score(cohort / "sim-001.edf", hypnogram=out / "sim-001-a.reviewed.csv")
     assert scored.agreement["epochs"] == 40
 
-    tuning = [*flags, "--init", model, "--config.data.reviewed_only", "--workdir", tmp_path / "fit"]
-    assert sleepfc("fit", *tuning)[0] == 0
-    assert sleepfc_jax.load_model(tmp_path / "fit").score(cohort / "sim-005.edf").stages
+
+@pytest.mark.slow
+def test_a_model_that_is_fitted_to_the_reviewed_epochs_learns_them(lab, out, tmp_path):
+    """The reviewer calls every epoch N1, which the other epochs would contradict."""
+    for path in out.glob("*.reviewed.csv"):
+        path.write_text(re.sub(r"\w+,reviewer", "N1,reviewer", path.read_text()))
+    config = sleepfc_jax.load_config(TINY, lab[0] | {"data.reviewed_only": True})
+    unseen = sleepfc_jax.fit(config, tmp_path / "fit").score(tmp_path / "nights" / "sim-005" / "b.edf")
+    assert unseen.stages.count("N1") > 110
 
 
 def test_a_review_of_another_recording_or_of_nothing_is_refused(sleepfc, tab, night, cohort, out):

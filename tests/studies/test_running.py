@@ -55,6 +55,7 @@ def test_a_faulty_study_is_refused_before_any_run(sleepfc, tiny, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_study_over_leads_runs_a_few_folds_at_a_time(sleepfc, tiny, tmp_path):
     for seed in range(5):
         leads = (channel(name, noise(240, seed=2 * seed + i)) for i, name in enumerate(("C4-M1", "F4-M1")))

@@ -32,6 +32,7 @@ def stores_scores(code):
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.slow
 def test_the_full_size_step_lowers_with_no_score_matrix(platform, precision):
     code = lowered(Target(platform), precision=precision)
     assert not stores_scores(code)
@@ -45,6 +46,7 @@ def test_on_a_recent_gpu_bfloat16_lowers_to_the_fused_kernel(monkeypatch):
     assert "stablehlo.while" not in code  # neither the encoder nor the self-context is left to the blockwise path
 
 
+@pytest.mark.slow
 def test_full_precision_reaches_every_product_and_its_gradients():
     code = lowered(Target("gpu"), full_precision="true")
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", code)
@@ -63,6 +65,7 @@ def test_cudnn_needs_ampere_and_is_not_deterministic(version, capability, determ
     assert placement.compiler_options.get("xla_gpu_deterministic_ops", False) == deterministic
 
 
+@pytest.mark.slow
 def test_bfloat16_keeps_its_state_in_float32_and_stays_close():
     def stepped(precision):
         learner, signal = Learner.of(load_config(str(TINY), {"precision": precision})), normal(4, 4, 3000)

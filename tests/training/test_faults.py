@@ -39,6 +39,7 @@ def steps(folder):
     return sorted(int(path.name) for path in folder.iterdir() if path.name.isdigit())
 
 
+@pytest.mark.slow
 def test_a_killed_run_blocks_nobody_and_resumes_to_the_same_predictions(sleepfc, command, assert_unbroken):
     with subprocess.Popen(
         [sys.executable, "-m", "sleepfc_jax", *command], stderr=subprocess.PIPE, text=True
@@ -105,6 +106,7 @@ def test_a_running_fold_is_left_to_its_process(sleepfc, command, trained, fold):
     assert not fold.finished
 
 
+@pytest.mark.slow
 def test_a_nan_stops_one_fold_and_nothing_is_pooled(sleepfc, tiny, trained, tmp_path, monkeypatch):
     batch = TrainingWindows.batch
 

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.formats.stored.run_folder import RunFolder
 from tests.builders import assert_refused
 
 
+@pytest.mark.slow
 def test_a_frozen_pyramid_stays_as_it_was_while_the_rest_learns(sleepfc, model, tmp_path):
     sleepfc("simulate", tmp_path / "lab", "--subjects=4", "--hours=1", "--seed=7")
     for hypnogram in (tmp_path / "lab").glob("*.txt"):

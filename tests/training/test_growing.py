@@ -32,6 +32,7 @@ def grown(config, tmp_path_factory):
     return RunFolder(sleepfc_jax.train(config, tmp_path_factory.mktemp("grown")).path)
 
 
+@pytest.mark.slow
 def test_phase_one_starts_from_the_best_weights_of_phase_zero(sleepfc, grown, config, tmp_path):
     assert sleepfc("export", grown.path, "--phase=0", "--out", tmp_path / "short.npz")[0] == 0
     assert read_model(tmp_path / "short.npz").window["epochs"] == 1
@@ -56,6 +57,7 @@ def test_each_phases_curve_branches_from_the_best_step_of_the_one_before(config)
 
 
 @pytest.mark.parametrize("stopped_in", [0, 1])
+@pytest.mark.slow
 def test_a_run_that_is_stopped_ends_as_one_that_was_not(grown, config, tmp_path, monkeypatch, stopped_in):
     stop, validated, shapes, batch = threading.Event(), Monitor.validated, set(), TrainingWindows.batch
 
@@ -79,6 +81,7 @@ def test_a_run_that_is_stopped_ends_as_one_that_was_not(grown, config, tmp_path,
     assert_array_equal(*(probabilities(read_rows(run / "predictions.csv")) for run in (tmp_path, grown.path)))
 
 
+@pytest.mark.slow
 def test_a_study_reuses_phase_zero_too(sleepfc, grown, tiny, tmp_path):
     (tmp_path / "study.py").write_text("VARIANTS = {'a': {}, 'b': {'decoder': 'hmm'}}")
     shutil.copytree(grown.path, tmp_path / "01-a")

@@ -66,6 +66,7 @@ def without_fold(number, trained, folder):
     return folder
 
 
+@pytest.mark.slow
 def test_a_host_exits_before_the_other_starts_and_they_pool_what_one_host_gets(tiny, trained, tmp_path):
     with two_hosts(tiny, tmp_path) as hosts:
         logs = [finish(host) for host in hosts]
@@ -73,12 +74,14 @@ def test_a_host_exits_before_the_other_starts_and_they_pool_what_one_host_gets(t
     assert (tmp_path / "predictions.csv").read_text() == (trained / "predictions.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_host_with_nothing_left_to_do_exits_and_the_coordinator_carries_on(tiny, trained, tmp_path):
     with two_hosts(tiny, without_fold(0, trained, tmp_path / "run")) as (first, second):
         assert "Pooled on return: False" in finish(second)
         assert "Pooled on return: True" in finish(first)
 
 
+@pytest.mark.slow
 def test_on_a_pod_a_finished_host_waits_before_jax_shuts_down(tiny, trained, tmp_path):
     with two_hosts(tiny, without_fold(1, trained, tmp_path / "run"), "pod") as (first, second):
         first.stdin.close()

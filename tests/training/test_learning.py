@@ -53,12 +53,14 @@ def train_fold(model, people, workdir, **more):
 
 
 @pytest.mark.parametrize("model", sorted(MODELS.keys() - {"sleepfc_plus"}))  # it has the network of sleepfc
+@pytest.mark.slow
 def test_each_model_stages_unseen_people_well_above_chance(model, people, tmp_path):
     rows = read_rows(train_fold(model, people, tmp_path).predictions)
     kappa = cohen_kappa_score([row["truth"] for row in rows], [row["stage"] for row in rows])
     assert kappa > 0.3
 
 
+@pytest.mark.slow
 def test_test_subjects_change_no_parameter_and_no_part_of_the_readout(people, tmp_path):
     adapting = {f"adaptation.{step}": 0.5 for step in ("spectrum", "clusters", "smoothing")}
 

@@ -6,8 +6,11 @@ from sklearn.metrics import cohen_kappa_score
 
 import sleepfc_jax
 from sleepfc_jax.cli.main import main
+from sleepfc_jax.cli.options import split_overrides
 from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.simulator.cohort import write_cohort
+from sleepfc_jax.studies.definition import load_study
+from sleepfc_jax.studies.running import plan_study
 from tests.builders import TINY, assert_refused, read_rows
 from tests.conftest import made_once
 
@@ -60,6 +63,7 @@ def test_results_count_each_night_once_and_are_given_by_dataset(run):
         assert f"<tr><th>{name}</th><td>{2 * EPOCHS}</td>" in (run / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_dataset_that_is_left_out_does_not_influence_the_model(sleepfc, run, data, flags, tmp_path):
     write_cohort(tmp_path / "other", subjects=2, hours=0.3, seed=99, layout="hmc")
     places = f"--config.data.dir={data}", f"--config.data.datasets.hmc.dir={tmp_path / 'other'}"
@@ -102,9 +106,10 @@ def test_a_run_resumes_on_moved_data_but_not_on_other_data(sleepfc, run, data, f
     assert_refused(sleepfc(*command), "other recordings or labels")
 
 
-def test_a_study_compares_extra_leads_with_none(sleepfc, data, flags, tmp_path):
+def test_a_study_may_compare_extra_leads_with_none(data, flags, tmp_path):
     study = tmp_path / "leads.py"
     study.write_text('VARIANTS = {"all leads": {}, "one lead": {"data.datasets.hmc.extra_channels": ""}}')
-    status, out, err = sleepfc("study", study, *flags, f"--config.data.dir={data}", "--workdir", tmp_path / "study")
-    assert status == 0, err
-    assert "one lead" in out, err
+    _, overrides = split_overrides([*flags, f"--config.data.dir={data}"])
+    plans = plan_study(load_study(str(study), "open_cohorts", overrides, tmp_path))
+    assert [len(plan.dataset.members["hmc"].extra_leads) for plan in plans.values()] == [3, 0]
+    assert plans["all leads"].splits == plans["one lead"].splits

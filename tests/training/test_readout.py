@@ -38,6 +38,7 @@ def test_calibration_by_hand():
     assert [row["accuracy"] for row in figures["review"]][::5] == [0.75, 1, 1]
 
 
+@pytest.mark.slow
 def test_mltcn_runs_the_same_protocol_and_its_fusion_and_decoder_travel(sleepfc, cohort, tmp_path):
     flags = [f"--config={TINY}:mltcn", f"--config.data.dir={cohort}", "--config.cv.folds=2", "--workdir", tmp_path]
     status, out, _ = sleepfc("train", *flags, "--config.model.tcn_blocks=1", "--config.train.phase1.learning_rate=3e-3")

@@ -15,6 +15,7 @@ from tests.builders import TINY
 from tests.models.reference import normal, random_variables
 
 
+@pytest.mark.slow
 def test_a_batch_split_over_devices_gives_one_devices_loss_and_statistics():
     learner, signal = Learner.of(load_config(str(TINY))), normal(4, 4, 3000) * np.float32([1, 2, 3, 4])[:, None, None]
     state = learner.start(random_variables(learner.module, signal, train=False), np.ones((5, 5)), 0)
@@ -32,6 +33,7 @@ def test_a_batch_split_over_devices_gives_one_devices_loss_and_statistics():
         assert_allclose(ours[0], theirs, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_fit_uses_everyone_and_logs_to_tensorboard(sleepfc, tiny, tmp_path):
     assert sleepfc("fit", *tiny, "--workdir", tmp_path, "--config.train.tensorboard")[0] == 0
     assert len(read_model(tmp_path / "model.npz").provenance["digests"]) == 5

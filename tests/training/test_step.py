@@ -37,6 +37,7 @@ def stepped(request):
     return config, learner, batch, jax.device_get([first, second, step(step(second, batch), batch)])
 
 
+@pytest.mark.slow
 def test_every_trainable_parameter_gets_a_gradient(stepped):
     *_, (first, second, _) = stepped
     before, after = (flatten_dict(state.params["network"], sep="/") for state in (first, second))
@@ -44,11 +45,13 @@ def test_every_trainable_parameter_gets_a_gradient(stepped):
     assert [name for name in before if np.abs(after[name] - before[name]).max() < 0.99e-3] == []
 
 
+@pytest.mark.slow
 def test_numpy_agrees_with_jax_after_training(stepped):
     config, learner, batch, (*_, last) = stepped
     assert_numpy_agrees(config, learner, last.variables, batch.signal)
 
 
+@pytest.mark.slow
 def test_l2_joins_the_gradient_before_adam_and_spares_the_loss_weights():
     _, learner, state, batch = prepare(str(TINY), **{"train.weight_decay": "1e9"})
     after = jax.jit(learner.step)(state, batch)
@@ -58,6 +61,7 @@ def test_l2_joins_the_gradient_before_adam_and_spares_the_loss_weights():
     assert_array_equal(after.params["loss_weights"], WEIGHTS)
 
 
+@pytest.mark.slow
 def test_unscored_epochs_count_for_nothing():
     _, learner, state, batch = prepare(str(TINY))
     loss = jax.jit(lambda labels: learner.loss(state.params, state, batch._replace(labels=labels))[0])

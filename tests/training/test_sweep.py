@@ -24,6 +24,7 @@ def train(workdir, cohort, folds=None, overrides=()):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.slow
 def test_five_folds_give_the_same_on_any_number_of_devices(trained, cohort, tmp_path, monkeypatch, devices):
     assert len(json.loads((trained / "config.json").read_text())["devices"]) == 4
     some = jax.local_devices()[:devices]
@@ -44,6 +45,7 @@ def test_folds_stop_and_change_phase_on_their_own(trained):
         assert next(row for row in history if row.phase == 2) == (2, 0, None, *best[3:])
 
 
+@pytest.mark.slow
 def test_a_test_subjects_labels_change_no_parameter(trained, cohort, tmp_path):
     changed = shutil.copytree(cohort, tmp_path / "nights")
     [subject] = RunFolder(trained).read_splits()[0]["test"]

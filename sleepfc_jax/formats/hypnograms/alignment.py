@@ -13,8 +13,7 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import flag
 from sleepfc_jax.formats.hypnograms.origins import TOLERANCE_S, Fit, find_origin, with_daylight_saving
 from sleepfc_jax.formats.hypnograms.times import HOUR_S
-from sleepfc_jax.formats.recordings.lights import Lights
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Lights, Recording
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages
 
 _EPOCH_LENGTHS_S = (1, 2, 4, 5, 10, 15, 20, 30, 60)

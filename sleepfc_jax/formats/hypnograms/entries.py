@@ -13,7 +13,7 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span, Timing
 from sleepfc_jax.formats.hypnograms.names import CODES_HELP, interpret, is_event
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.lights import find_lights
+from sleepfc_jax.formats.recordings.recording import find_lights
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _EPOCH_LENGTHS_S = (10, 60)

@@ -14,7 +14,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import Clock, clock_text, may_have_gone_forward
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages
 
 Timing = Literal["position", "number", "onset", "clock"]

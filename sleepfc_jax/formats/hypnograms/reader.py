@@ -18,9 +18,9 @@ from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_level
 from sleepfc_jax.formats.hypnograms.xml_files import EXPORT_AGAIN, from_xml
 from sleepfc_jax.formats.recordings.edf import Annotation, read_annotations
 from sleepfc_jax.formats.recordings.edf_header import is_edf, read_header
-from sleepfc_jax.formats.recordings.lights import Lights
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations
-from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_labels
+from sleepfc_jax.formats.recordings.opening import is_prepared, read_prepared_labels
+from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, is_model_output
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, is_review, review_from_rows, review_or_none
 from sleepfc_jax.stages import EPOCH_S, UNSCORED

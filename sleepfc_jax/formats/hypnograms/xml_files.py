@@ -17,7 +17,7 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.names import is_stage_word
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.recordings.lights import Lights, find_lights
+from sleepfc_jax.formats.recordings.recording import Lights, find_lights
 
 EXPORT_AGAIN = "Export the hypnogram again."
 _SESSION = ("Duration", "LightsOff", "LightsOn")

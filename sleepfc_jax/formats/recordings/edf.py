@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.channels import pick_lead
 from sleepfc_jax.formats.recordings.edf_header import EXPORT_AGAIN, Header, Signal, check_duration, decode, read_header
-from sleepfc_jax.formats.recordings.lights import MENTION, Lights, find_lights
 from sleepfc_jax.formats.recordings.recording import (
+    MENTION,
     Floats,
     LazySamples,
+    Lights,
     Recording,
     check_signal,
     check_unit,
+    find_lights,
     load_if_short,
     microvolts_per,
     unit_warning,

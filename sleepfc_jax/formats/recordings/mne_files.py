@@ -13,13 +13,13 @@ import numpy as np
 from sleepfc_jax.errors import InputError, require_file
 from sleepfc_jax.formats.recordings.channels import pick_lead
 from sleepfc_jax.formats.recordings.edf import Annotation
-from sleepfc_jax.formats.recordings.lights import find_lights
 from sleepfc_jax.formats.recordings.recording import (
     Floats,
     Recording,
     check_signal,
     check_unit,
     exact_rate,
+    find_lights,
     in_microvolts,
     load_if_short,
     unit_warning,

@@ -1,16 +1,22 @@
-"""Recognises recordings, and opens their leads or all their channels with the right reader."""
+"""Recognises recordings, and opens their leads or all their channels with the right reader.
+
+A prepared night is already cut into epochs. It is an `.npz` with `x` (epochs × samples), `y` (0 to 4) and `fs`.
+"""
 
 import functools
 import os
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.archives import read_npz
 from sleepfc_jax.formats.recordings.edf import lazy_samples, read_recording
 from sleepfc_jax.formats.recordings.edf_header import RECORDING_SUFFIXES, has_signals, is_edf, read_header
 from sleepfc_jax.formats.recordings.mne_files import from_raw, needs_mne, open_raw, read_picks
-from sleepfc_jax.formats.recordings.prepared_night import is_prepared, read_prepared_signal
 from sleepfc_jax.formats.recordings.recording import (
     LazySamples,
     Recording,
@@ -19,6 +25,7 @@ from sleepfc_jax.formats.recordings.recording import (
     from_array,
     microvolts_per,
 )
+from sleepfc_jax.stages import EPOCH_S
 
 _OTHER_RECORDINGS = re.compile(
     r".*\.(gdf|cnt|cdt|xdf|trc|eeg|fdt|hea|nwb|mff|ebm|slp|smr|acq|mat|h5|hdf5|e|[eb]df\.(zip|bz2|xz|7z))",
@@ -28,6 +35,7 @@ _OTHER_FILES = re.compile(
     r".*\.(pdf|png|jpe?g|tiff?|svg|html?|docx?|pptx?|xlsx?|mp4|avi|mov|wmv|wav|nii(\.gz)?)", re.IGNORECASE
 )
 _LARGE_BYTES = 1_000_000
+_REMEDY = "Save one night with x (epochs × samples), y (one stage per epoch, from 0 to 4) and fs (Hz)."
 
 
 def open_recording(
@@ -128,3 +136,24 @@ def read_lead(
     if is_raw:
         return from_raw(source, "the Raw", channel=channel, prefer=prefer, unit=unit)
     return from_array(source, exact_rate(rate_hz), unit=unit, channel=channel or "")
+
+
+def is_prepared(path: Path) -> bool:
+    return path.suffix.lower() == ".npz"
+
+
+def read_prepared_signal(path: Path, *, unit: str | None = None) -> Recording:
+    arrays = read_npz(path, remedy=_REMEDY, only=("x", "fs"))
+    if len(arrays) < 2 or arrays["fs"].size != 1 or any(a.dtype.kind not in "iuf" for a in arrays.values()):
+        raise InputError(path, "it lacks x or fs, or they are not numbers", _REMEDY)
+    x, rate_hz = arrays["x"], float(arrays["fs"].item())
+    if x.ndim not in (2, 3) or sorted(x.shape[1:]) not in ([rate_hz * EPOCH_S], [1, rate_hz * EPOCH_S]):
+        raise InputError(path, f"x has shape {x.shape}, not one channel in 30 s epochs at {rate_hz:g} Hz", _REMEDY)
+    return from_array(x.ravel(), Fraction(x.size, len(x) * EPOCH_S or 1), unit=unit, source=str(path))
+
+
+def read_prepared_labels(path: Path) -> list[str]:
+    y = read_npz(path, remedy=_REMEDY, only=("y",)).get("y")
+    if y is None or np.squeeze(y).ndim > 1:
+        raise InputError(path, "it lacks y, or y is not a list", _REMEDY)
+    return [str(label) for label in y.ravel()]

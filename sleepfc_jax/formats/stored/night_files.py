@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.formats.files.atomic import write_json
 from sleepfc_jax.formats.files.tables import read_csv, write_csv
-from sleepfc_jax.formats.recordings.lights import Lights
+from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.run_folder import PROBABILITY_COLUMNS
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__

@@ -2,15 +2,16 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import platform
-
 Features = Float[Array, "batch time width"]
+Levels = Sequence[Float[Array, "batch _time width"]]
+"""Features at several scales, each with its own number of steps."""
 
 
 def parameter(module: nn.Module, name: str, init: nn.initializers.Initializer, shape: tuple[int, ...]) -> Array:

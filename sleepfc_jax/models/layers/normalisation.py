@@ -72,7 +72,9 @@ class Activation(nn.Module):
         return _activate(x, gain, shift, slope, self.pool)
 
 
-def _activate(x: Features, gain: PerChannel, shift: PerChannel, slope: Array, pool: int) -> Features:
+def _activate(
+    x: Features, gain: PerChannel, shift: PerChannel, slope: Array, pool: int
+) -> Float[Array, "batch pooled width"]:
     if library.usable_for_channels(x):
         gain, shift = (jnp.broadcast_to(y, (len(x), 1, x.shape[2])) for y in (gain, shift))
         return kernel_activation(pad_to_multiple(x, pool), gain, shift, slope, pool)

@@ -1,13 +1,11 @@
 """The classification network: attention pooling, and the logits of each level (eqs. 9 and 10)."""
 
-from collections.abc import Sequence
-
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import equal_parts
-from sleepfc_jax.models.layers import Features, softmax
+from sleepfc_jax.models.layers import Features, Levels, softmax
 from sleepfc_jax.models.layers.convolution import Dense
 from sleepfc_jax.models.layers.scheduling import each_step
 from sleepfc_jax.stages import STAGES
@@ -19,7 +17,7 @@ class Classifier(nn.Module):
     labelled: int
 
     @nn.compact
-    def __call__(self, levels: Sequence[Features]) -> Float[Array, "batch labelled levels stages"]:
+    def __call__(self, levels: Levels) -> Float[Array, "batch labelled levels stages"]:
         project = Dense(levels[0].shape[2], name="states")
         states = each_step(lambda x: nn.tanh(project(x)), levels)
         scores = each_step(nn.Dense(1, use_bias=False, name="score"), states)

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features, mean_pool, pad_to_multiple, softmax
+from sleepfc_jax.models.layers import Features, Levels, mean_pool, pad_to_multiple, softmax
 from sleepfc_jax.models.layers.attention import attention
 from sleepfc_jax.models.layers.convolution import Conv, Dense
 from sleepfc_jax.models.layers.normalisation import BatchNorm
@@ -79,7 +79,7 @@ class CrossScaleContext(nn.Module):
     """The level itself, and then the context from levels 5, 4 and 3."""
 
     @nn.compact
-    def __call__(self, levels: Sequence[Features], *, train: bool) -> list[Features]:
+    def __call__(self, levels: Levels, *, train: bool) -> Levels:
         def context(source: int, target: int) -> Features:
             name = f"context_{source}_to_{target}"
             if source > target:

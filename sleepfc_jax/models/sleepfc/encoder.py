@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features
+from sleepfc_jax.models.layers import Features, Levels
 from sleepfc_jax.models.layers.attention import SelfAttention
 from sleepfc_jax.models.layers.convolution import Dense
 from sleepfc_jax.models.layers.normalisation import LayerNorm
@@ -44,7 +44,7 @@ class Encoder(nn.Module):
     hidden: int
     dropout: float
 
-    def __call__(self, levels: Sequence[Features], *, train: bool) -> list[Features]:
+    def __call__(self, levels: Levels, *, train: bool) -> Levels:
         finest = levels[0].shape[1]
         placed = [x + positional_encoding(x.shape[1], x.shape[2], finest / x.shape[1]).astype(x.dtype) for x in levels]
         return each_sequence(partial(Encoder.encode, train=train), self, placed)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features
+from sleepfc_jax.models.layers import Levels
 from sleepfc_jax.models.sleepfc.classifier import Classifier
 from sleepfc_jax.models.sleepfc.cross_scale import CrossScaleContext
 from sleepfc_jax.models.sleepfc.encoder import Encoder
@@ -52,8 +52,8 @@ class SleepFC(nn.Module):
         return self.classifier(encoded)  # trained with CAFTLF, which is in `training/losses.py`
 
     # The ablations replace these two.
-    def features(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> list[Features]:
+    def features(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> Levels:
         return self.pyramid(self.stem(signal, train=train) if self.stem_filters else signal, train=train)
 
-    def with_context(self, pyramid: Sequence[Features], *, train: bool) -> Sequence[Features]:
+    def with_context(self, pyramid: Levels, *, train: bool) -> Levels:
         return self.cross_scale(pyramid, train=train)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features, max_pool
+from sleepfc_jax.models.layers import Levels, max_pool
 from sleepfc_jax.models.layers.convolution import Conv, Dense
 from sleepfc_jax.models.layers.normalisation import Activation, BatchNorm, Moments, PerChannel
 from sleepfc_jax.models.layers.scheduling import recomputed
@@ -35,7 +35,7 @@ class ConvBlock(nn.Module):
     pool: int = 1
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> Features:
+    def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> Float[Array, "batch pooled width"]:
         for i in range(self.depth):
             x = Conv(self.width, self.kernel, use_bias=False, name=f"conv_{i}")(x)  # batch norm would cancel a bias
             # Batch norm and the gate both scale whole channels, so they share one pass over the model's largest arrays.
@@ -59,8 +59,8 @@ class FeaturePyramid(nn.Module):
     width: int
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> list[Features]:
-        levels: list[Features] = []
+    def __call__(self, x: Float[Array, "batch time channels"], *, train: bool) -> Levels:
+        levels: list[Array] = []
         blocks = zip(self.block_widths, self.block_depths, (*self.pools, 1), strict=True)
         for i, (width, depth, pool) in enumerate(blocks):
             is_level = i >= len(self.block_widths) - LEVELS

@@ -1,6 +1,5 @@
 """SleepFC with parts swapped or taken out, for the paper's Table II and Fig. 2."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepfc_jax.layer_sizes import TSANET_BRANCHES, UTIME_POOLS, UTIME_WIDTHS, XSLEEPNET_WIDTHS
-from sleepfc_jax.models.layers import Features, max_pool
+from sleepfc_jax.models.layers import Levels, max_pool
 from sleepfc_jax.models.layers.convolution import Conv
 from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.models.sleepfc.network import SleepFC
@@ -20,7 +19,7 @@ Signal = Float[Array, "batch samples 1"]
 
 class UTime(nn.Module):
     @nn.compact
-    def __call__(self, x: Signal, *, train: bool) -> list[Features]:
+    def __call__(self, x: Signal, *, train: bool) -> list[Array]:
         taps = []
         for i, (width, pool) in enumerate(zip(UTIME_WIDTHS, UTIME_POOLS, strict=True)):
             x = max_pool(x, pool)
@@ -33,7 +32,7 @@ class UTime(nn.Module):
 
 class XSleepNet(nn.Module):
     @nn.compact
-    def __call__(self, x: Signal, *, train: bool) -> list[Features]:
+    def __call__(self, x: Signal, *, train: bool) -> list[Array]:
         taps = []
         for i, width in enumerate(XSLEEPNET_WIDTHS):
             x = BatchNorm(name=f"norm_{i}")(Conv(width, 31, 2, use_bias=False, name=f"conv_{i}")(x), train=train)
@@ -44,7 +43,7 @@ class XSleepNet(nn.Module):
 
 class AttnSleep(nn.Module):
     @nn.compact
-    def __call__(self, x: Signal, *, train: bool) -> list[Features]:
+    def __call__(self, x: Signal, *, train: bool) -> list[Array]:
         branches = [Branch(128, TSANET_BRANCHES[name], name=name)(x, train=train) for name in ("fine", "coarse")]
         return [jnp.concatenate(taps, axis=1) for taps in zip(*branches, strict=True)]
 
@@ -58,13 +57,13 @@ class AblatedSleepFC(SleepFC):
     context: bool = True
 
     @nn.compact
-    def features(self, signal: Signal, *, train: bool) -> list[Features]:
+    def features(self, signal: Signal, *, train: bool) -> Levels:
         if self.backbone == "sleepfc":
             return super().features(signal, train=train)
         taps = _BACKBONES[self.backbone](name="taps")(signal, train=train)[-LEVELS:]
         return [nn.Dense(self.width, name=f"lateral_{i}")(x) for i, x in enumerate(taps)]
 
-    def with_context(self, pyramid: Sequence[Features], *, train: bool) -> Sequence[Features]:
+    def with_context(self, pyramid: Levels, *, train: bool) -> Levels:
         return (self.cross_scale(pyramid, train=train) if self.context else pyramid)[-self.kept_levels :]
 
 

@@ -1,0 +1,71 @@
+"""The README's commands, in their order. Nothing is downloaded, and every model is small and trains for a few steps."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from sleepfc_jax import api, load_config
+from sleepfc_jax.cli.main import build_parser
+from sleepfc_jax.cli.options import split_overrides
+from tests.builders import ROOT, TINY
+
+
+def blocks(page):
+    return re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(code):
+    lines = code.replace("\\\n", "").replace("python launch/train.py", "sleepfc train").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sleepfc ")]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_every_command_parses_and_every_link_leads_somewhere(page):
+    for words in (words for kind, code in blocks(page) if kind == "sh" for words in commands(code)):
+        build_parser().parse_args(split_overrides(words)[0])
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_make_the_files_that_it_names(sleepfc, tmp_path, monkeypatch):
+    tiny, checked, served = load_config(TINY), api._checked, []
+
+    def shrunk(config):
+        config = checked(config)
+        config.train.update(max_steps=2, validate_every=2, batch_size=tiny.train.batch_size)
+        if config.model.name == "sleepfc_lite" and not config.train.init:
+            config.update(model=tiny.model, window=tiny.window)
+        elif config.model.name == "sleepfc":
+            config.model.update(block_widths=(4,) * 5, block_depths=(1,) * 5, width=8, layers=1, heads=1, hidden=4)
+            config.update(window={"epochs": 1}, cv={"folds": 2, "validation_subjects": 1}, train={"phases": 1})
+        return config
+
+    monkeypatch.setattr(api, "_checked", shrunk)
+    monkeypatch.setattr("waitress.server.BaseWSGIServer.run", lambda server: served.append(server.close()))
+    monkeypatch.setattr("webbrowser.open", lambda url: None)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.chdir(tmp_path)
+    Path("configs").symlink_to(ROOT / "configs")
+    names = {}
+    for kind, code in blocks(ROOT / "README.md"):
+        if kind == "python":
+            exec(code, names)
+        for words in commands(code):
+            if words[0] == "download":
+                words = ["simulate", f"data/{words[1]}", f"--layout={words[1]}", "--subjects=4", "--hours=0.5"]
+            status, _, err = sleepfc(*words)
+            assert status == 0, err
+
+    assert len(served) == 1
+    assert len(names["night"].stages) == 240
+    for file in set(re.findall(r"runs/(?!demo)[\w/-]+\.(?:npz|html)", (ROOT / "README.md").read_text())):
+        assert Path(file).is_file()
