@@ -38,7 +38,7 @@ def load_config(config: PathLike, overrides: Mapping[str, Any] | None = None) ->
     Args:
         config: The name of a config that comes with the package, such as "custom", or the path of a config file.
             Add ":MODEL" to choose a model, as in "isruc:sleepfc_lite".
-        overrides: New values for some fields, by their dotted names. `docs/training.md` lists the fields.
+        overrides: New values for some fields, by their dotted names. `docs/reference.md` lists the fields.
 
     Returns:
         The config. You can still change its fields before you pass it on.
@@ -239,7 +239,7 @@ def load_flax(path: PathLike = "starter") -> "FlaxModel":
 def read_hypnogram(
     path: PathLike, *, codes: str | None = None, epoch_seconds: float | None = None, stage_column: str | None = None
 ) -> list[str]:
-    """Reads a scorer's stages from a file in any of the formats in `docs/data.md`.
+    """Reads a scorer's stages from a file in any of the formats in `docs/reference.md`.
 
     To compare a hypnogram with a recording, pass its path to `Model.score`, which aligns the two by their times.
 
@@ -261,7 +261,7 @@ def read_hypnogram(
 
 
 def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -> dict[str, float | None]:
-    """Computes total sleep time, sleep efficiency, latencies and the other statistics in `docs/statistics.md`.
+    """Computes total sleep time, sleep efficiency, latencies and the other statistics in `docs/reference.md`.
 
     Args:
         stages: One stage for each 30 s epoch, from lights-off to lights-on, as names or as numbers.

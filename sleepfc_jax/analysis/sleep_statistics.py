@@ -1,4 +1,4 @@
-"""The sleep statistics of a night. `docs/statistics.md` defines each of them."""
+"""The sleep statistics of a night. `docs/reference.md` defines each of them."""
 
 import itertools
 

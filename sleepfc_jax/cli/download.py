@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="URL",
         help="use this copy alone: the folder that holds SHA256SUMS.txt, or ISRUC's manifest.json",
     )
-    parser.epilog = "SHHS must be downloaded manually: see docs/data.md."
+    parser.epilog = "SHHS must be downloaded manually: see docs/datasets.md."
 
 
 def run(args: argparse.Namespace) -> int:

@@ -56,7 +56,7 @@ def check_fields(model: str, settings: ConfigDict | Mapping[str, Any]) -> None:
     for name, value in flatten(settings).items():
         field = unpooled(name)
         if field not in defaults:
-            raise InputError(name, "there is no such field", "docs/training.md lists the fields.")
+            raise InputError(name, "there is no such field", "docs/reference.md lists the fields.")
         kind = int | float if type(defaults[field]) is float else type(defaults[field])
         if defaults[field] is not None and not isinstance(value, kind):
             raise InputError(name, f"{value!r} has the wrong type", f"The default is {defaults[field]!r}.")
@@ -96,7 +96,7 @@ def check_config(config: ConfigDict) -> None:
 def _check_pool(config: ConfigDict) -> None:
     names = list(pooled_datasets(config.data))
     if config.cv.by_dataset and len(names) < 2:
-        raise InputError("cv.by_dataset", "the config does not pool several datasets", "docs/data.md says how to.")
+        raise InputError("cv.by_dataset", "the config does not pool several datasets", "docs/datasets.md says how to.")
     if not names:
         return
     fields = flatten(config.data)

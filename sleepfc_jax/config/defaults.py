@@ -1,4 +1,4 @@
-"""The config fields and their defaults. `docs/training.md` explains each field."""
+"""The config fields and their defaults. `docs/reference.md` explains each field."""
 
 from typing import Any
 

@@ -102,7 +102,7 @@ def _override(config: ConfigDict, name: str, value: object) -> None:
         raise InputError("--config.model.name", "each model has its own defaults", f"Use --config CONFIG:{text}.")
     if name not in fields:
         close = difflib.get_close_matches(name, fields, 1) or [field for field in fields if field.endswith(f".{name}")]
-        remedy = f"Did you mean --config.{close[0]}?" if close else "docs/training.md lists the fields."
+        remedy = f"Did you mean --config.{close[0]}?" if close else "docs/reference.md lists the fields."
         raise InputError(f"--config.{name}", "there is no such field", remedy)
     section, _, field = name.rpartition(".")
     parent = config[section] if section else config

@@ -35,7 +35,7 @@ def add_dataset(config: ConfigDict, name: str, **fields: Any) -> None:
             section.update({field: value})
         except (AttributeError, KeyError, TypeError) as error:
             cause = f"{value!r} is not valid" if field in section else "there is no such field"
-            raise InputError(f"data.datasets.{name}.{field}", cause, "docs/training.md lists the fields.") from error
+            raise InputError(f"data.datasets.{name}.{field}", cause, "docs/reference.md lists the fields.") from error
     datasets = ConfigDict(pooled_datasets(config.data) | {name: section})
     with config.data.unlocked():
         config.data.datasets = datasets

@@ -183,7 +183,7 @@ def _prepare(
 
 def _check_model(config: ConfigDict, learner: Learner) -> int:
     """Traces the model without running it, and gives its number of parameters."""
-    window, remedy = learner.window, "docs/models.md says how the sizes must fit together."
+    window, remedy = learner.window, "docs/reference.md says how the sizes must fit together."
     try:
         variables = learner.blank_state.variables
         _, labelled, heads, _ = learner.logits_shape

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sleepfc_jax.models.layers import platform
+
 Features = Float[Array, "batch time width"]
 Levels = Sequence[Float[Array, "batch _time width"]]
 """Features at several scales, each with its own number of steps."""

@@ -1,14 +1,19 @@
-"""The README's commands, in their order. Nothing is downloaded, and every model is small and trains for a few steps."""
+"""The manual, and the README's commands. Nothing is downloaded, and every model is small and trains for two steps."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import pytest
 
-from sleepfc_jax import api, load_config
+from sleepfc_jax import api, load_config, sleep_statistics
 from sleepfc_jax.cli.main import build_parser
 from sleepfc_jax.cli.options import split_overrides
+from sleepfc_jax.config.fields import flatten
+from sleepfc_jax.formats.stored import reviewed_file
+from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS
+from sleepfc_jax.formats.stored.run_folder import PREDICTION_COLUMNS
 from tests.builders import ROOT, TINY
 
 
@@ -33,6 +38,17 @@ def test_every_command_parses_and_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_reference_is_up_to_date_and_names_every_field_statistic_and_column():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert runpy.run_path(ROOT / "docs" / "reference.py")["updated"](text) == text, "Run `python docs/reference.py`."
+
+    described = set(re.findall(r"\w+", re.sub(r"<!-- generated.*?<!-- end -->", "", text, flags=re.DOTALL)))
+    fields = {name.rpartition(".")[2] for name in flatten(load_config("custom")) if not name.startswith("model.")}
+    statistics = {name for name in sleep_statistics(["W"]) if not re.match(r"(N[123]|REM)_|W_to", name)}
+    columns = {*NIGHT_COLUMNS, *reviewed_file.COLUMNS, *PREDICTION_COLUMNS}
+    assert (fields | statistics | columns) - described == set()
 
 
 @pytest.mark.slow
