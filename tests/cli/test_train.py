@@ -32,7 +32,8 @@ def test_the_run_folder_is_whole_and_its_metrics_follow_from_its_predictions(tra
     assert "Accuracy (simulated)" in (trained / "report.html").read_text()
 
 
-def test_a_finished_run_is_left_as_it_is(sleepfc, trained, tiny, tmp_path):
+def test_a_finished_run_is_left_as_it_is(sleepfc, trained, tiny, tmp_path, monkeypatch):
+    monkeypatch.undo()  # the figures must be the same too
     run = shutil.copytree(trained, tmp_path / "run")
     before = snapshot(run)
     status, out, _ = sleepfc("train", *tiny, "--workdir", run)

@@ -89,6 +89,7 @@ def with_context(model, epochs, **sizes):
 
 
 @pytest.mark.parametrize("model", ["sleepfcn", "tsanet"])
+@pytest.mark.slow
 def test_with_ten_epochs_every_epoch_counts_and_so_does_their_order(model):
     config, learner, variables, signal = with_context(model, 10)
     assert_numpy_agrees(config, learner, variables, signal)

@@ -62,7 +62,7 @@ def test_a_full_device_gets_one_message(model, monkeypatch):
 def test_only_a_large_model_in_numpy_suggests_jax(model, capsys, monkeypatch):
     load_model(model)
     assert capsys.readouterr().err == ""
-    monkeypatch.setitem(MODELS, "sleepfc_lite", dataclasses.replace(MODELS["sleepfc_lite"], lighter="another"))
+    monkeypatch.setitem(MODELS, "sleepfc_lite", dataclasses.replace(MODELS["sleepfc_lite"], is_large=True))
     load_model(model, model)
     load_model(model, backend="jax")
     assert capsys.readouterr().err.count("--backend jax") == 1

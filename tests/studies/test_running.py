@@ -7,6 +7,7 @@ import pytest
 from tests.builders import assert_refused, channel, noise, probabilities, read_rows, write_edf, write_night
 
 
+@pytest.mark.slow
 def test_a_users_study_trains_once_resumes_and_ends_in_a_table(sleepfc, tiny, trained, tmp_path):
     study = tmp_path / "mine.py"
     study.write_text(

@@ -114,6 +114,7 @@ def test_another_order_only_permutes_the_fusions_inputs():
         ("AttnSleep, pyramid", 3, (400, 1, 64)),
     ],
 )
+@pytest.mark.slow
 def test_a_backbone_replaces_the_pyramid_and_runs_in_numpy(name, levels, first_kernel):
     run, signal = runs("sleepfc_backbones")[name], normal(1, 4, 3000)
     learner = Learner.of(run.config)

@@ -79,6 +79,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(sleepfc, command, tra
     assert_unbroken()
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_state_usable(sleepfc, command, fold, assert_unbroken, monkeypatch):
     finalize = ocp.StandardCheckpointHandler.finalize
 

@@ -56,6 +56,7 @@ def test_other_faults_are_not_blamed_on_memory(failing):
         failing(jax.errors.JaxRuntimeError("INTERNAL: the device is lost"))
 
 
+@pytest.mark.slow
 def test_a_workdir_takes_another_config_until_it_has_a_checkpoint(sleepfc, failing, command, trained, tmp_path):
     error = jax.errors.JaxRuntimeError(GPU_IS_FULL)
     assert_refused(failing(error, "--config.seed=5", "--config.cv.folds=3"), "the same --workdir")
