@@ -32,12 +32,13 @@ def run(args: argparse.Namespace) -> int:
 
     check_unit(args.unit)
     nights, warnings = find_recordings(args.recordings)
-    recordings = [night.recording for night in nights if night.recording]
+    listed = {night.recording: night for night in nights}
+    recordings = list(filter(None, listed))
     for warning in warnings:
         log.warning("%s", warning)
     check_one_recording(args.hypnogram, recordings, "Review them one at a time.")
     model = load_model(*args.model) if args.model else None
-    settings = Settings(args.out, model, args.channel, args.unit, args.hypnogram, HypnogramOptions.of(args))
+    settings = Settings(args.out, model, args.channel, args.unit, args.hypnogram, HypnogramOptions.of(args), listed)
     args.out.mkdir(parents=True, exist_ok=True)
     folder = Folder(recordings, settings)
     if len(recordings) == 1:

@@ -14,7 +14,6 @@ from sleepfc_jax.nights.files import files_under, natural_order
 from sleepfc_jax.nights.finding import find_dataset, with_reviews
 from sleepfc_jax.nights.night import Night, no_hypnogram
 from sleepfc_jax.nights.pairing import subject_by_pattern
-from sleepfc_jax.nights.results import is_result
 
 SLEEP_EDF_FILE = r"SC4(?P<subject>\d\d)\d\w(?:(?P<signal>0-PSG)|\w-Hypnogram)\.edf"
 SLEEP_EDF_SUBJECTS = {"sleep_edf_20": 20, "sleep_edf_78": 100}
@@ -145,7 +144,6 @@ def find_sources(
             warnings.append(instead)
     else:
         sources, warnings = find_dataset(path, hypnograms)
-        warnings += _passed_over(sources, path) if hypnograms else []
     sources.sort(key=lambda source: natural_order(source.name))
     if not sources:
         raise NoRecordingsError(path, "; ".join([f"it holds no recordings in the {layout} layout", *warnings]), remedy)
@@ -162,21 +160,6 @@ def find_sources(
     if subject_pattern:
         return [_regroup(source, subject_pattern) for source in sources], warnings
     return sources, ([] if find else nights_of_one_person(sources, takes_pattern=True)) + warnings
-
-
-def _passed_over(nights: list[Night], location: Path) -> list[str]:
-    """Where a folder of results is named, a lab may not expect the model's stages in place of its scorers'."""
-    unscored = {night.recording for night in nights if night.files and all(map(is_result, night.files))}
-    beside = find_dataset(location, None).nights if unscored and location.is_dir() and not nights[0].line else []
-    names = [
-        p.name
-        for each in beside
-        if each.recording in unscored
-        for p in each.files
-        if p.suffix != ".json" and not is_result(p)
-    ]
-    text = "these files beside the recordings were not read, because data.hypnogram_dir has results for their nights"
-    return [f"{text}: {listing(names, 3)}. To train on them, move them there"] if names else []
 
 
 def _unfinished_downloads(files: list[Path], sources: list[Night]) -> list[str]:

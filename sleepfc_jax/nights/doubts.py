@@ -55,15 +55,15 @@ def nights_of_one_person(nights: Sequence[Night], *, takes_pattern: bool) -> lis
 def _person_in(name: str) -> list[str]:
     """Returns the person that a night's name may hold, and then patterns that may find everyone."""
     *folders, file = name.split("/")
-    for pattern in (rf"(.*?[^-_ ])([-_ ]*)({_OCCASION})", rf"(.*?\d)([-_ ]?)({_SHORT_OCCASION})$"):
-        if (match := re.match(pattern, file, re.IGNORECASE)) and not _STUDY.fullmatch(match[1]):
-            mark = match[2] + re.split(r"\W|\d|_", match[3])[0]
-            general = [f"(.+?){match[2]}", f"(.+){match[2]}"] if match[2] else [r"(.*\d)\D"]
-            return [match[1], *([f"(.+){mark}", f"^(.+?)(?:{mark}.*)?$"] if mark != match[2] else []), *general]
-    for i, part in enumerate([*folders, file] if folders else []):
-        if re.fullmatch(_OCCASION, part, re.IGNORECASE):
-            return ["/".join(folders[:i]), "(.+?)/", "(.+)/"] if i else [file, "([^/]+)$"]
-    return [name]
+    for occasion in (_OCCASION, rf"(?<=\d)[-_ ]?(?:{_SHORT_OCCASION})$"):
+        if match := re.search(rf"[-_ ]*(?:{occasion})", file, re.IGNORECASE):
+            person = match.re.sub("", file).strip("-_ ")
+            if person and not _STUDY.fullmatch(person):
+                mark = re.split(r"(?<=[a-zA-Z])[-_ ]|\d", match[0])[0]
+                before = [f"(.+){mark}", f"^(.+?)(?:{mark}.*)?$", f"(.+?){mark[:1]}"] if mark else []
+                return [person, *before, r"(.*\d)\D", "([^-_ ]+)$"]
+    parts = [part for part in (*folders, file) if not re.fullmatch(_OCCASION, part, re.IGNORECASE)]
+    return ["/".join(parts), "(.+?)/", "(.+)/", "([^/]+)$"] if 0 < len(parts) <= len(folders) else [name]
 
 
 def coarse_stages(nights: Mapping[str, Stages]) -> list[str]:

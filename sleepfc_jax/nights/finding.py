@@ -22,7 +22,7 @@ from sleepfc_jax.nights.files import (
     recordings_in,
     unreadable_warnings,
 )
-from sleepfc_jax.nights.manifest import is_manifest, manifest_in, read_manifest
+from sleepfc_jax.nights.manifest import is_manifest, lists_recordings, manifest_in, read_manifest
 from sleepfc_jax.nights.night import Night, signal_file
 from sleepfc_jax.nights.pairing import is_another_task, is_beside_bids_data, is_second_form, night_key, pair, subject_of
 from sleepfc_jax.nights.results import ResultsFolder, is_result, is_reviewed, is_stale, result_name
@@ -62,7 +62,7 @@ def find_nights(paths: Sequence[Path], hypnogram_dir: Path | None = None) -> Fou
         seen[name := Path(night.name).name if Path(night.name).anchor else night.name] += 1
         name = f"{name} ({seen[name]})" if seen[name] > 1 else name
         nights.append(replace(night, name=name, subject=night.subject or name))
-    return Found(nights, search.warnings)
+    return Found(nights, search.warnings + search.orphans(nights))
 
 
 def find_recordings(paths: Sequence[Path]) -> Found:
@@ -148,17 +148,22 @@ class _Search:
 
     def with_own_results(self, nights: Sequence[Night], results: Iterable[Path]) -> list[Night]:
         """Gives each night the results that were made from it, and takes away those that only have its name."""
+        owners = {path: self._owner(path) for path in results}
+        # A review that has lost its id is of the night that was scored under its name, if that night is here.
+        for path in (path for path, owner in owners.items() if not owner and is_reviewed(path)):
+            scored = self._folder(path.parent).scored_from(result_name(path))
+            owners[path] = scored if scored and any(night.id == scored for night in nights) else None
         by_owner = defaultdict(list)
-        for path in filter(self._owner, results):
-            by_owner[self._owner(path)].append(path)
+        for path in filter(owners.get, owners):
+            by_owner[owners[path]].append(path)
 
         def settled(night: Night) -> Night:
             made = by_owner.get(night.id, [])
-            foreign = [path for path in night.files if self._owner(path) not in (None, night.id)]
+            foreign = [path for path in night.files if (owners.get(path) or self._owner(path)) not in (None, night.id)]
             own = tuple(path for path in night.files if path not in foreign)
             # If the night has results of its own, the others are plainly another night's.
             night = replace(night, files=own, foreign=tuple(p for p in foreign if not made or p == night.hypnogram))
-            return night.with_files(*(path for path in made if is_reviewed(path) or not night.hypnogram))
+            return night.with_files(*_allowed(night, made))
 
         return [settled(night) if by_owner and night.id else night for night in nights]
 
@@ -175,8 +180,10 @@ class _Search:
     def _add_folder(self, folder: Path) -> None:
         files, before = files_under(folder), len(self.nights)
         candidates = self._candidates(files, recordings := recordings_in(files))
-        if manifest := manifest_in(folder):
+        # Scoring needs no stages, so it goes on where a folder's manifest was written only for those.
+        if (manifest := manifest_in(folder)) and (self._with_results or lists_recordings(manifest)):
             self._add_manifest(manifest)
+            self.nights[before:] = map(self._without_missing_hypnogram, self.nights[before:])
             reason = "the manifest does not list them"
         else:
             raw = (
@@ -189,6 +196,12 @@ class _Search:
             self.warnings.append(f"these recordings were left out, because {reason}: {listing(unused)}")
         self.warnings += unreadable_warnings(files, recordings)
 
+    def _without_missing_hypnogram(self, night: Night) -> Night:
+        if self._with_results or not night.hypnogram or night.hypnogram.is_file():
+            return night
+        self.warnings.append(f"{night.hypnogram} was not found, so its night is not compared with it")
+        return replace(night, hypnogram=None, files=())
+
     def _add_pairs(self, folder: Path, recordings: Sequence[Path], candidates: Sequence[Path]) -> None:
         places = {path: path.relative_to(folder).with_name(recording_stem(path)) for path in recordings}
         paired, unpaired = self._pair(places, candidates, folder)
@@ -196,7 +209,9 @@ class _Search:
         self.nights += [Night(places[path].as_posix(), "", path, tuple(paired[path])) for path in asleep]
         self._places |= places
         self._unpaired += unpaired
-        if manifests := [path.name for path in unpaired if _is_small(path) and is_manifest(path)]:
+        if manifests := [
+            path.name for path in unpaired if _is_small(path) and is_manifest(path) and path != manifest_in(folder)
+        ]:
             self.warnings.append(f"{listing(manifests)} was not used; give a manifest in place of its folder")
 
     def _add_manifest(self, manifest: Path) -> None:
@@ -217,18 +232,26 @@ class _Search:
             else night
             for night in nights
         ]
-        # Training never falls back on the files beside a recording, which may be another scorer's.
-        return [
-            there.with_files(*filter(is_reviewed, here.files)) if there.files or self._for_training else here
-            for here, there in zip(nights, self.with_own_results(named, candidates), strict=True)
-        ]
+        chosen, passed_over = [], []
+        for here, there in zip(nights, self.with_own_results(named, candidates), strict=True):
+            has_only_results = all(map(is_result, there.files))
+            # For `stats` on a folder, those results are one more layer. Otherwise the user has chosen them.
+            if (has_only_results and not (here.line or self._for_training)) or not (there.files or self._for_training):
+                chosen.append(replace(here, foreign=here.foreign + there.foreign).with_files(*there.files))
+                continue
+            chosen.append(there.with_files(*filter(is_reviewed, here.files)))
+            if there.files and has_only_results:
+                passed_over += [path.name for path in here.files if not is_result(path) and _has_stages(path)]
+        if passed_over:
+            cause = f"these hypnograms beside the recordings were not read, because {folder} has results for them"
+            self.warnings.append(f"{cause}: {listing(passed_over, 3)}. To use them, move them there")
+        return chosen
 
     def _with_files_beside(self, night: Night) -> Night:
         paths = filter(None, (night.recording, night.hypnogram)) if self._with_results else ()
         files = [file for path in paths for file in self._beside(path.parent).get(path, ())]
-        if night.hypnogram:
-            return replace(night, made_from=self._owner(night.hypnogram)).with_files(*filter(is_reviewed, files))
-        return night.with_files(*files)
+        made_from = self._owner(night.hypnogram) if night.hypnogram else None
+        return replace(night, made_from=made_from).with_files(*_allowed(night, files))
 
     def _pair_within(self, folder: Path) -> dict[Path, list[Path]]:
         """Returns the files of each night in one folder: by its recording, by its key, and by each of those files."""
@@ -294,6 +317,13 @@ class _Search:
         if copies:
             self.warnings.append(f"some recordings have the same signal ({listing(copies, 3)}), and count as one night")
         return [kept[i] for i in sorted(kept)]
+
+
+def _allowed(night: Night, files: Sequence[Path]) -> list[Path]:
+    """Only a review lies over a file that the user has chosen. A chosen review lies over the files in its folder."""
+    chosen = night.hypnogram
+    beneath = chosen.parent if chosen and is_reviewed(chosen) else None
+    return [path for path in files if not chosen or is_reviewed(path) or path.parent == beneath]
 
 
 def _merged(night: Night, other: Night) -> Night:

@@ -81,16 +81,18 @@ def read_stages(night: Night, recording: Recording | None, options: HypnogramOpt
     if not (top := _over(review, base) if review and base else review or base):
         raise _nothing(night, errors)
     used = [f"{top.files[-1].name} was used, not {error}" for error in faults]
+    if review and (stated := record_of(review.files[-1])) and len({stated.recording_id, night.id} - {None}) > 1:
+        used.append(f"{review.files[-1].name} has the name of another recording's results; check that it is this one's")
     simulated = top.times.simulated or bool(record and record.simulated)
     return top._replace(times=dataclasses.replace(top.times, simulated=simulated), warnings=(*top.warnings, *used))
 
 
 def _check_own(night: Night) -> None:
     """A recording that is exported again gets another id, and must not lose its review without a word."""
-    for path in night.foreign:
+    for path in sorted(night.foreign, key=is_reviewed, reverse=True):
         if is_reviewed(path) or path == night.hypnogram or not night.files:
             kind = "a review" if is_reviewed(path) else "a scoring"
-            cure = "empty its recording_id column" if is_reviewed(path) else "score the recording again"
+            cure = f"put {night.id} in its recording_id column" if is_reviewed(path) else "score the recording again"
             cause = f"it is {kind} of another recording than {night.recording or night.hypnogram}"
             raise InputError(path, cause, f"Move it away. If it does belong to this one, {cure}.")
 
@@ -132,13 +134,18 @@ def _layer(hypnogram: Hypnogram, recording: Recording | None) -> Layer:
 def _over(review: Layer, base: Layer) -> Layer:
     checked, by_scorer = review.sources == Source.REVIEWER, Source.SCORER in base.sources
     lights = review.times.lights.or_else(base.times.lights) if by_scorer else review.times.lights
-    changed = by_scorer and np.any(checked & (review.stages != base.stages))
+    warnings = base.warnings + review.warnings
+    if by_scorer and np.any(checked & (review.stages != base.stages)):
+        warnings += ("a review has changed some of the scorer's stages",)
+    off_s, on_s = base.times.lights
+    if not any(lights) and (off_s or (on_s or np.inf) < len(base.stages) * EPOCH_S):
+        warnings += ("its review has no lights, so those of its other files were not used; set them in the review",)
     return Layer(
         base.files + (review.files if checked.any() or not by_scorer else ()),
         np.where(checked, review.stages, base.stages),
         np.maximum(review.sources, base.sources),
         dataclasses.replace(review.times, lights=lights),
-        base.warnings + review.warnings + ("a review has changed some of the scorer's stages",) * bool(changed),
+        warnings,
         is_reviewed=True,
     )
 

@@ -32,6 +32,10 @@ def is_manifest(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".tsv", ".xlsx") and path.is_file() and _file_column(path) is not None
 
 
+def lists_recordings(manifest: Path) -> bool:
+    return _file_column(manifest) == "recording"
+
+
 def read_manifest(manifest: Path, hypnogram_dir: Path | None, *, for_training: bool) -> tuple[list[Night], list[str]]:
     """Returns the rows, and warnings. Training needs every recording and subject, and no groups or lights."""
     required = ("recording", "subject") if for_training else ()

@@ -38,11 +38,11 @@ def pair(places: Mapping[Path, Path], files: Mapping[Path, Path], *, anywhere: b
     nearby = _by_place(unclaimed, _unique(list(plain.values())), _OTHER_ENDINGS)
     elsewhere = _by_place(remote, _unique([Path(place.name) for place in plain.values()]), _OTHER_ENDINGS)
 
-    paired = {}
+    paired, has_events = {}, any(path.name.endswith("events.tsv") for path in files)
     for path, place in places.items():
         found = [each for each in exact[place] if not _is_bids_sidecar(each)]
         if all(each.suffix == ".json" for each in found):  # such a file may only describe the recording
-            events = [] if anywhere else _bids_events(path)
+            events = _bids_events(path) if has_events and not anywhere else []
             found += events or nearby[plain[path]] or elsewhere[Path(plain[path].name)]
         paired[path] = [each for each in found if not is_second_form(each, [other.name for other in found])]
     return paired

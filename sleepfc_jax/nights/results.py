@@ -21,6 +21,7 @@ from sleepfc_jax.formats.stored.night_files import (
     is_model_output,
     read_night_record,
     read_night_table,
+    start_of,
 )
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, review_or_none
 from sleepfc_jax.formats.stored.summary import numbered, read_summary, summary_in, write_summary
@@ -33,13 +34,17 @@ log = logging.getLogger(__name__)
 
 
 def is_reviewed(path: Path) -> bool:
-    """Whether it is named as a review, an export of one, or a copy of either."""
-    return bool(_REVIEWED.fullmatch(path.name))
+    """Whether it is a review under any name, or is named as an export of one."""
+    return bool(_REVIEWED.fullmatch(path.name)) or _has_headings(path, "source", "lights", "recording_id")
 
 
 def is_result(path: Path) -> bool:
-    """Whether `score` or `review` wrote it."""
-    return is_reviewed(path) or is_model_output(path)
+    """Whether `score` or `review` wrote it, even if a spreadsheet has saved it since."""
+    return is_reviewed(path) or is_model_output(path) or _has_headings(path, "onset_s", "confidence", "p_REM")
+
+
+def _has_headings(path: Path, *headings: str) -> bool:
+    return path.suffix == ".csv" and set(headings) <= set(re.findall(r"\w+", start_of(path)))
 
 
 def result_name(path: Path) -> str:
@@ -89,17 +94,21 @@ class ResultsFolder:
     def owner(self, file: Path) -> str | None:
         """The id of the recording that one of the folder's results was made from, if that is known."""
         if not is_reviewed(file):
-            return self._scored_from(result_name(file))
+            return self.scored_from(result_name(file))
         review = review_or_none(file if file.suffix == ".csv" else file.with_name(result_name(file) + ENDING))
         return review.recording_id if review else None
+
+    def scored_from(self, name: str) -> str | None:
+        """The id of the recording that was scored under this name."""
+        record = read_night_record(self._path / f"{name}.json")
+        return (record and record.recording_id) or self._listed.get(name.casefold())
 
     def files(self, name: str) -> dict[str, Path]:
         return {kind: self._path / f"{name}{ENDINGS[kind]}" for kind in self._formats}
 
     def tables_of(self, night_id: str | None) -> list[Path]:
         """The CSV files that `score` has written for a night, under any name."""
-        tables = (path for path in sorted(self._path.glob("*.csv")) if is_model_output(path))
-        return [path for path in tables if night_id and self.owner(path) == night_id]
+        return self._tables.get(night_id, []) if night_id else []
 
     def free_name(self, wanted: str, source_id: str, night_id: str | None, epochs: int) -> str:
         """Names the results of one night that has been scored. Its length shows where a table is another night's."""
@@ -117,7 +126,9 @@ class ResultsFolder:
         by_id = {owner: name for name, owner in owners.items() if owner}
         names = []
         for path, own, usual in zip(recordings, ids, self._names(recordings, ids), strict=True):
-            if usual != recording_stem(path) and (tables := self.tables_of(own)):
+            if owners.get(stem := recording_stem(path), "") is None and stem not in names:
+                usual = stem  # a review without an id is known by its name
+            elif usual != stem and (tables := self.tables_of(own)):
                 usual = current_results(tables)[0].stem
             if own and own in by_id:
                 name = usual if owners.get(usual) == own else by_id[own]
@@ -178,7 +189,7 @@ class ResultsFolder:
 
     def _is_free(self, name: str, source_id: str, night_id: str | None) -> bool:
         record = read_night_record(self._path / f"{name}.json")
-        owner = self._scored_from(name) or (record and record.source_id) or self.owner(self._path / (name + ENDING))
+        owner = self.scored_from(name) or (record and record.source_id) or self.owner(self._path / (name + ENDING))
         existing = [path for path in self.files(name).values() if path.exists()]
         return owner in (None, source_id, night_id) and all(map(self._may_replace, existing))
 
@@ -190,9 +201,12 @@ class ResultsFolder:
             return False
         return True
 
-    def _scored_from(self, name: str) -> str | None:
-        record = read_night_record(self._path / f"{name}.json")
-        return (record and record.recording_id) or self._listed.get(name.casefold())
+    @functools.cached_property
+    def _tables(self) -> dict[str | None, list[Path]]:
+        tables = defaultdict(list)
+        for path in filter(is_model_output, sorted(self._path.glob("*.csv"))):
+            tables[self.owner(path)].append(path)
+        return tables
 
     @functools.cached_property
     def _listed(self) -> dict[str, str]:
@@ -218,7 +232,7 @@ class ResultsFolder:
             {row[key]: row for row in new if row[key]} for key in ("output", "recording_id", "recording")
         )
         for old in read_summary(summary):
-            own = old["recording_id"] = old["recording_id"] or self._scored_from(old["output"])
+            own = old["recording_id"] = old["recording_id"] or self.scored_from(old["output"])
             successor = by_output.get(old["output"])
             if not successor and own in by_id:
                 is_copy = old["recording"] not in by_path and recording_id(Path(old["recording"])) == own

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.night_files import is_model_output, read_night_record, read_night_table
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review
 from sleepfc_jax.nights.in_bed import in_bed
-from sleepfc_jax.nights.night import recording_id
+from sleepfc_jax.nights.night import Night, recording_id
 from sleepfc_jax.nights.results import ResultsFolder, current_results
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
@@ -51,6 +51,8 @@ class Settings:
     unit: str | None = None
     hypnogram: Path | None = None
     options: HypnogramOptions = field(default=DEFAULT_OPTIONS)
+    listed: Mapping[Path | None, Night] = field(default_factory=dict)
+    """A manifest may give a recording its own lead and lights."""
 
 
 class Scoring(NamedTuple):
@@ -68,14 +70,16 @@ class Scoring(NamedTuple):
 class OpenNight:
     def __init__(self, recording: Path, name: str, settings: Settings) -> None:
         self._name, self._lock = name, threading.Lock()
-        own_id = recording_id(recording)
+        own_id, listed = recording_id(recording), settings.listed.get(recording) or Night(name)
+        settings = dataclasses.replace(settings, channel=listed.channel or settings.channel)
         self._scoring = scoring = _scoring(recording, _saved_scoring(settings.out, name, own_id), settings)
         self._lead = lead = open_recording(recording, channel=settings.channel, unit=settings.unit, prefer=scoring.lead)
         if len(scoring.stages) != lead.epochs:
             cause = f"it has {len(scoring.stages)} epochs, and {recording} has {lead.epochs}"
             raise InputError(settings.out / f"{name}.csv", cause, "Score the night again, or give --model.")
         self._second = aligned_hypnogram(settings.hypnogram, settings.options, lead) if settings.hypnogram else None
-        bed = scoring.in_bed or in_bed(lead, None, None, Lights())[0]
+        lights = listed.lights_off, listed.lights_on
+        bed = scoring.in_bed if scoring.in_bed and not any(lights) else in_bed(lead, *lights, Lights())[0]
         first = _first_review(scoring, bed, own_id)
         self._store = Store(settings.out / f"{name}{ENDING}", scoring.stages, first)
         self._store.read()  # a damaged file is reported before the work begins

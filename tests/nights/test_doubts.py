@@ -45,6 +45,7 @@ def test_two_nights_of_one_person_are_named_and_the_remedy_works(lab):
         "p1/night1 p1/night2 p2/night1",
         "night1/p1 night2/p1 night1/p2",
         "p1_night1 p1_night2 p2",
+        "night1_p1 night2_p1 night1_p2",
         "x/p1_Night_1_psg y/p1_Night_2_psg x/p2_Night_1_psg",
     ],
 )
@@ -67,6 +68,8 @@ def test_the_suggested_pattern_joins_the_first_two_names_and_not_the_third(names
         "psg_night1 psg_night2",
         "2024-03-01 2024-03-02",
         "p1/night p2/night",
+        "study/baseline/p01 study/baseline/p02",
+        "ctl_night1_p01 ctl_night1_p02",
         "SN001 SN002 ucddb002 ucddb003",
         "study1_1 study1_2 study1_3 study1_4 study1_5 study1_6",
     ],

@@ -99,6 +99,24 @@ def test_score_uses_a_folders_manifest_as_training_does(lab):
     assert json.loads(Path("scored/a.json").read_text())["lights_off_s"] == 60
 
 
+@pytest.mark.parametrize(
+    "manifest", ["recording,hypnogram\na.edf,elsewhere.txt", "hypnogram,subject\na.txt,p", "file,md5"]
+)
+def test_a_manifest_that_is_not_meant_for_scoring_does_not_stop_it(lab, manifest):
+    lab.record("nights/a.edf", 0)
+    Path("nights/manifest.csv").write_text(manifest)
+    lab.score("nights")
+    assert [row["output"] for row in lab.summary()] == ["a"]
+
+
+def test_a_review_starts_with_the_manifests_lights(lab):
+    lab.record("nights/a.edf", 0)
+    Path("nights/manifest.csv").write_text("recording,lights_off\na.edf,60s\n")
+    [night], _ = find_recordings([Path("nights")])
+    folder = Folder([night.recording], Settings(Path("nights"), listed={night.recording: night}))
+    assert folder.night(0).progress()["lights_off"] == 2
+
+
 def test_nights_without_an_id_are_never_taken_for_each_other(lab):
     Path("stages").mkdir()
     for name in "abc":

@@ -1,6 +1,7 @@
 """A reviewer's epochs lie over a scorer's hypnogram, and that over the current model's stages."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -113,3 +114,47 @@ def test_a_review_that_has_lost_a_column_is_refused(lab, name, column):
 def test_another_programs_table_with_a_column_called_source_is_no_review(lab):
     Path("a.csv").write_text("epoch,stage,source\n1,W,human\n2,N2,model\n")
     assert epochs_by_stage(lab.stats("a.csv")[0][0]) == {"W": 1, "N2": 1}
+
+
+def scored_and_reviewed(lab, name="scored/a.reviewed.csv", *, with_id=True):
+    lab.record("nights/a.edf", 0)
+    lab.score("nights")
+    lab.rewrite("scored/a.csv", "N2 N2 N2 N2")
+    lab.review(name, "N1 REM N1 N1", [1], lab.summary()[0]["recording_id"] * with_id)
+
+
+def test_a_review_is_found_under_any_name_and_through_a_manifest(lab):
+    scored_and_reviewed(lab, "scored/checked by a colleague.csv")
+    Path("study.csv").write_text("hypnogram\nscored/checked by a colleague.csv\n")
+    for source in ("scored", "study.csv"):
+        assert [epochs_by_stage(row) for row in lab.stats(source)[0]] == [{"N2": 3, "REM": 1}]
+
+
+def test_a_review_without_an_id_follows_its_results_and_is_otherwise_doubted(lab):
+    scored_and_reviewed(lab, with_id=False)
+    Path("nights/a.edf").rename("nights/first.edf")
+    lab.record("nights/a.edf", 1)
+    lab.score("nights/a.edf")
+    rows, _ = lab.stats("nights", "--hypnogram-dir=scored")
+    assert {row["night"]: float(row["reviewed_share"]) for row in rows} == {"a": 0, "first": 0.25}
+    Path("nights/first.edf").unlink()
+    assert "check that it is this one's" in lab.stats("nights", "--hypnogram-dir=scored")[1]
+
+
+def test_the_remedy_for_a_recording_that_was_exported_again_works(lab):
+    scored_and_reviewed(lab)
+    old = lab.summary()[0]["recording_id"]
+    lab.record("nights/a.edf", 1)
+    _, _, err = lab.sleepfc("stats", "nights", "--hypnogram-dir=scored", "--out=tables")
+    review = Path("scored/a.reviewed.csv")
+    review.write_text(review.read_text().replace(old, re.search(r"put (\w+) in its recording_id", err)[1]))
+    assert counts(lab, "--config.data.hypnogram_dir=scored", "--config.data.reviewed_only") == {"REM": 1}
+
+
+def test_stats_lays_a_folder_of_results_under_the_scorers_and_names_what_is_left_over(lab):
+    scored_and_reviewed(lab)
+    for name in ("nights/a.txt", "scored/c.txt"):
+        Path(name).write_text("N3\n" * 4)
+    [row], err = lab.stats("nights", "--hypnogram-dir=scored")
+    assert epochs_by_stage(row) == {"N3": 3, "REM": 1}
+    assert "left out: c.txt" in err
