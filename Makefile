@@ -9,19 +9,25 @@ CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wor
 
 PYTEST := pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-all test-oldest
+.PHONY: demo lint quick test test-all test-oldest
 
 demo: .venv/.installed
 	$(BIN)/python launch/train.py --config configs/demo.py --workdir runs/demo
 
+# The linters use the core that would wait while the tests' first model is compiled.
 test: .venv/.installed-dev node_modules/.installed
+	$(MAKE) --jobs 2 quick lint
+
+quick:
+	$(BIN)/$(PYTEST) -m "not slow"
+
+lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(NPM) test --silent
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/layers/kernels/*.h)
-	$(BIN)/$(PYTEST) -m "not slow"
 
 # Everything. With --old-file=test, it is only what `test` leaves out.
 test-all: test

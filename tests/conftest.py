@@ -35,6 +35,13 @@ settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("realdata"):  # these read whole nights and whole cohorts
+            item.add_marker("slow")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("realdata") and not REAL_DATA.is_dir():
         pytest.skip("the real recordings and labels are not here (set SLEEPFC_TEST_DATA)")

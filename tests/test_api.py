@@ -147,6 +147,7 @@ def test_overrides_are_python_values():
     assert config.train.random_sign
 
 
+@pytest.mark.slow
 def test_an_interrupt_saves_and_leaves_the_interpreter_as_it_was(config, tmp_path, monkeypatch):
     handler = signal.getsignal(signal.SIGINT)
     monkeypatch.setattr(Monitor, "training", lambda _, fold, *__: lambda *_: fold or signal.raise_signal(signal.SIGINT))
@@ -159,12 +160,14 @@ def test_an_interrupt_saves_and_leaves_the_interpreter_as_it_was(config, tmp_pat
         _ = run.metrics
 
 
+@pytest.mark.slow
 def test_a_thread_can_train(config, trained, tmp_path):
     with ThreadPoolExecutor(1) as pool:
         pool.submit(sleepfc_jax.train, config, tmp_path, folds=[0]).result()
     assert read_rows(tmp_path / "fold_00" / "history.csv") == read_rows(trained / "fold_00" / "history.csv")
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_one_output_that_is_updated(config, tmp_path, monkeypatch, capsys):
     shown = []
 

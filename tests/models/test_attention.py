@@ -51,6 +51,7 @@ def test_the_path_is_the_formula_in_bfloat16(path):
     assert_is_attention(path, *inputs, tolerance=2e-2)
 
 
+@pytest.mark.slow
 def test_splash_joins_several_blocks_and_shares_a_batch_between_devices():
     with tracing_for(Target("tpu", batch_mesh=jax.sharding.Mesh(jax.devices()[:2], "batch"))):
         assert_is_attention(splash_interpreted, *heads(700, 16, 16))

@@ -47,6 +47,7 @@ def test_training_takes_the_review_and_can_leave_out_the_models_epochs(lab):
     assert "nobody has reviewed them: sim-005/b" in " ".join(reviewed.warnings)
 
 
+@pytest.mark.slow
 def test_only_checked_epochs_count_towards_agreement(sleepfc, lab, model, out, cohort, tmp_path):
     flags = ["--config", TINY, *(f"--config.{name}={value}" for name, value in lab[0].items())]
     assert sleepfc("train", *flags, "--workdir", tmp_path / "cv", "--folds=0")[0] == 0

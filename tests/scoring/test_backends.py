@@ -23,6 +23,7 @@ def without_numpy(monkeypatch):
     return lambda: monkeypatch.delattr(NumpyBackend, "logits")
 
 
+@pytest.mark.slow
 def test_score_gives_the_same_for_a_folder_and_a_whole_run(sleepfc, trained, tmp_path, cohort, without_numpy):
     words = "score", cohort / "sim-001.edf", cohort / "sim-002.edf", "--model", trained, "--formats=csv"
     assert sleepfc(*words, "--out", tmp_path / "numpy", "--jobs=1")[0] == 0

@@ -39,6 +39,7 @@ def test_the_full_size_step_lowers_with_no_score_matrix(platform, precision):
     assert ("splash_mha" in code, "32x8x128x1200xf32" in code) == (platform == "tpu", platform == "gpu")
 
 
+@pytest.mark.slow
 def test_on_a_recent_gpu_bfloat16_lowers_to_the_fused_kernel(monkeypatch):
     monkeypatch.setattr(cudnn, "check_cudnn_version", lambda: 91000)
     code = lowered(Target("gpu", has_cudnn_attention=True), precision="bfloat16")

@@ -53,6 +53,7 @@ def test_a_killed_run_blocks_nobody_and_resumes_to_the_same_predictions(sleepfc,
 
 
 @pytest.mark.parametrize(("number", "at", "saved"), [(signal.SIGTERM, 0, 1), (signal.SIGINT, 15, 20)])
+@pytest.mark.slow
 def test_a_signal_saves_first(sleepfc, command, fold, assert_unbroken, monkeypatch, number, at, saved):
     def training(*_):
         return lambda step, _: step >= at and signal.raise_signal(number)
@@ -65,6 +66,7 @@ def test_a_signal_saves_first(sleepfc, command, fold, assert_unbroken, monkeypat
     assert_unbroken()
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(sleepfc, command, trained, fold, assert_unbroken):
     shutil.copytree(trained, fold.path.parent)
     fold.predictions.unlink()

@@ -68,6 +68,7 @@ def test_a_workdir_takes_another_config_until_it_has_a_checkpoint(sleepfc, faili
     assert_refused(failing(error, "--folds=1"), "resume, or use a new --workdir")
 
 
+@pytest.mark.slow
 def test_fine_tuning_saves_nothing_before_its_first_step(failing, command, model, tmp_path):
     command[0] = "fit"
     command.remove("--folds=0")
@@ -108,6 +109,7 @@ def test_a_run_records_each_way_in_which_it_has_computed(failing, tmp_path, monk
     ]
 
 
+@pytest.mark.slow
 def test_a_slurm_job_with_no_accelerator_stops_before_it_reads_or_writes(tmp_path):
     (tmp_path / "srun").write_text('#!/bin/sh\nwhile [ "$1" != sleepfc ]; do shift; done\nexec "$@"\n')
     (tmp_path / "srun").chmod(0o755)
