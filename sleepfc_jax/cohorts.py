@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepfc_jax.analysis.cohort import CohortNight
-from sleepfc_jax.errors import InputError, describe, listing, require_file
+from sleepfc_jax.errors import InputError, by_warning, describe, listing, require_file
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.recordings.opening import open_for_times
 from sleepfc_jax.formats.recordings.recording import Lights
@@ -91,12 +91,7 @@ def _repeats(nights: Sequence[Night]) -> list[str]:
 
 
 def _warnings_of(nights: Sequence[CohortNight]) -> list[str]:
-    """Returns each warning once, with the nights that it is true of."""
-    names = defaultdict(list)
-    for night in nights:
-        for warning in night.warnings:
-            names[warning].append(night.name)
-    warnings = [f"{listing(each, 3)}: {warning}" for warning, each in names.items()]
+    warnings = by_warning((night.name, warning) for night in nights for warning in night.warnings)
     warnings += coarse_stages({night.name: night.in_bed for night in nights})
     if by_model := [night.name for night in nights if night.reviewed_share is not None and night.reviewed_share < 1]:
         warnings.insert(

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -77,6 +77,14 @@ def listing(items: Sequence[object], most: int = 8) -> str:
     """Joins the first `most` items with commas and counts the rest, so that a message stays short."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def by_warning(warnings: Iterable[tuple[str, str]]) -> list[str]:
+    """Takes pairs of a night's name and a warning. Gives each warning once, with the nights that it is true of."""
+    names: dict[str, list[str]] = {}
+    for name, warning in warnings:
+        names.setdefault(warning, []).append(name)
+    return [f"{listing(each, 3)}: {warning}" for warning, each in names.items()]
 
 
 def describe(error: InputError | OSError) -> str:

@@ -7,15 +7,12 @@ import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sleepfc_jax.cli.options import add_backend, add_hypnogram_options, add_recordings, check_one_recording
 from sleepfc_jax.errors import InputError, require_file
 from sleepfc_jax.formats import FORMATS, parse_formats
 from sleepfc_jax.system.interrupts import handling
-
-if TYPE_CHECKING:
-    from sleepfc_jax.nights.night import Night
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     rows: dict[Path, Mapping[str, Any]] = {}
     by_night = {}
     with out.scoring(list(nights), rows) as names:
-        jobs = [Job(path, options | _own_options(nights[path]), out.files(name)) for path, name in names.items()]
+        jobs = [Job(path, options | nights[path].own_options, out.files(name)) for path, name in names.items()]
         outcomes = score_nights(jobs, model, None if args.backend == "jax" else args.model, args.jobs)
         try:
             for path, row, own in track(outcomes, "Scoring nights", len(jobs)):
@@ -94,12 +91,6 @@ def run(args: argparse.Namespace) -> int:
     lines = [f"{names[path]}: {night_text(rows[path])}" for path in nights if path in by_night]
     print(*map(printable, lines), f"Scored {len(lines)} of {len(rows)} into {args.out}", sep="\n")
     return 0 if len(lines) == len(rows) else 1
-
-
-def _own_options(night: "Night") -> dict[str, Any]:
-    """What a manifest says about a night takes the place of the flags."""
-    names = "channel", "hypnogram", "hypnogram_shift", "lights_off", "lights_on"
-    return {name: value for name in names if (value := getattr(night, name)) not in (None, "")}
 
 
 def _log_warnings(by_night: Mapping[Path, Sequence[str]]) -> None:

@@ -1,4 +1,4 @@
-"""Loads the nights that a config names, preprocessed and trimmed."""
+"""Loads the nights that a config names, preprocessed and trimmed, and finds what makes results on them unreliable."""
 
 import hashlib
 import logging
@@ -14,21 +14,24 @@ from numpy.typing import NDArray
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data import isruc
 from sleepfc_jax.data.cache import Cache, cache_folder, with_extra_leads
-from sleepfc_jax.data.flaws import find_flaws
-from sleepfc_jax.data.labelled_night import LabelledNight, by_dataset
+from sleepfc_jax.data.labelled_night import LabelledNight, amplitudes, by_dataset
 from sleepfc_jax.data.layouts import LAYOUTS
 from sleepfc_jax.data.members import Member, find_member, find_pool
-from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.errors import InputError, by_warning, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.formats.recordings.channels import same_lead
+from sleepfc_jax.nights.doubts import absent_stages, coarse_stages
 from sleepfc_jax.nights.files import natural_order
 from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
+from sleepfc_jax.preprocessing.quality import mixed_warning
 from sleepfc_jax.simulator.cohort import cached_cohort
 from sleepfc_jax.stages import STAGES, UNSCORED, count_stages
 from sleepfc_jax.system.parallel import in_parallel
 
 SIZE = "{subjects} subjects, {recordings} recordings, {epochs:,} epochs"
 """A template for the result of `Dataset.describe`."""
+
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +144,7 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     nights = [night for member in members for night in _prepare(member, cache_folder(data), preprocessing)]
     if any(night.checked is not None for night in nights):  # then a night that only a model has scored is unchecked
         nights = [replace(n, checked=np.full_like(n.stages, UNSCORED)) if n.model_labelled else n for n in nights]
-    flaws = find_flaws([source for member in members for source in member.sources], nights, preprocessing)
+    flaws = _flaws([source for member in members for source in member.sources], nights, preprocessing)
     if data.layout == "isruc":  # a pool's own layout is never set, and a pool is no benchmark
         flaws += isruc.differences(nights, data.drop_last if data.wake_margin is None else None)
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
@@ -186,3 +189,82 @@ def _labels(night: LabelledNight) -> bytes:
 
 def _hash(content: object) -> str:
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
+
+
+def _flaws(sources: Sequence[Night], nights: Sequence[LabelledNight], preprocessing: Preprocessing) -> list[str]:
+    """Returns one warning for each problem, with the most serious first."""
+    unscaled = by_dataset(nights).values() if preprocessing.scaling == "none" else ()
+    return [
+        *_copied_signals(nights),
+        *_model_labels(nights),
+        *_partly_reviewed(nights),
+        *_shared_hypnograms(sources),
+        *coarse_stages({night.name: night.stages for night in nights}),
+        *(absent_stages([night.stages for night in nights]) if len({night.subject for night in nights}) > 1 else ()),
+        *(warning for own in unscaled for warning in mixed_warning(amplitudes(own))),
+        *(warning for name, own in by_dataset(nights).items() for warning in _mixed_leads(own, name)),
+        *_reading_warnings(nights),
+    ]
+
+
+def _copied_signals(nights: Sequence[LabelledNight]) -> list[str]:
+    first_with: dict[str, LabelledNight] = {}
+    copies = {
+        night.name: first.name
+        for night in nights
+        for lead in night.leads
+        if (first := first_with.setdefault(lead.digest, night)).subject != night.subject
+    }
+    if not copies:
+        return []
+    pairs = listing([f"{copy} = {first}" for copy, first in copies.items()], 3)
+    return [f"different subjects have the same signal ({pairs}), so the test results may be too high"]
+
+
+def _model_labels(nights: Sequence[LabelledNight]) -> list[str]:
+    if not (names := [night.name for night in nights if night.model_labelled and night.checked is None]):
+        return []
+    return [
+        f"{len(names)} of {len(nights)} nights are model-labelled ({listing(names, 3)}): a model wrote their "
+        "hypnograms. Unless a scorer has corrected them, the results show agreement with a model, not with a scorer"
+    ]
+
+
+def _partly_reviewed(nights: Sequence[LabelledNight]) -> list[str]:
+    reviewed = [night for night in nights if night.checked is not None]
+    checked = sum(int(np.sum(night.truth != UNSCORED)) for night in reviewed)
+    if not any(np.any(night.truth != night.stages) for night in reviewed):
+        return []
+    return [
+        f"people have checked {checked:,} of the {sum(map(len, reviewed)):,} epochs of {len(reviewed)} nights. The "
+        "others are model-labelled: they are trained on unless data.reviewed_only is set, and never count towards "
+        "agreement. A reviewer sees the doubtful epochs first, so agreement on them is not that on whole nights"
+    ]
+
+
+def _shared_hypnograms(sources: Sequence[Night]) -> list[str]:
+    owners: dict[Path, Night] = {}
+    return [
+        f"{source.name} has been given the hypnogram of {owners[path].name}"
+        for source in sources
+        if (path := source.hypnogram) and source.hypnogram_shift is None
+        if owners.setdefault(path, source).recording != source.recording
+    ]
+
+
+def _mixed_leads(nights: Sequence[LabelledNight], dataset: str) -> list[str]:
+    leads = sorted({night.channel for night in nights} - {""})
+    if all(same_lead(lead, leads[0]) for lead in leads):
+        return []
+    field = f"data.datasets.{dataset}.channel" if dataset else "data.channel"
+    return [f"the nights use different leads ({listing(leads)}); set {field} to use one lead for all"]
+
+
+def _reading_warnings(nights: Sequence[LabelledNight]) -> list[str]:
+    return by_warning(
+        (night.name if lead is night else f"{night.name} ({lead.channel})", warning)
+        for night in nights
+        for lead in night.leads
+        for warning in lead.warnings
+        if lead is night or warning not in night.warnings
+    )

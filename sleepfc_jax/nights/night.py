@@ -46,6 +46,12 @@ class Night:
     def id(self) -> str | None:
         return recording_id(self.recording) if self.recording else self.made_from
 
+    @property
+    def own_options(self) -> dict[str, object]:
+        """The keywords of `Model.score` that a manifest gives. They take the place of the flags."""
+        names = "channel", "hypnogram", "hypnogram_shift", "lights_off", "lights_on"
+        return {name: value for name in names if (value := getattr(self, name)) not in (None, "")}
+
     def options(self, usual: HypnogramOptions) -> HypnogramOptions:
         shift = usual.hypnogram_shift if self.hypnogram_shift is None else self.hypnogram_shift
         return dataclasses.replace(usual, hypnogram_shift=shift, stage_column=usual.stage_column or self.stage_column)

@@ -19,12 +19,15 @@ from sleepfc_jax.formats.stored.night_files import (
     NightRecord,
     is_edited,
     is_model_output,
+    numbered,
     read_night_record,
     read_night_table,
+    read_summary,
     start_of,
+    summary_in,
+    write_summary,
 )
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, review_or_none
-from sleepfc_jax.formats.stored.summary import numbered, read_summary, summary_in, write_summary
 from sleepfc_jax.nights.files import recording_stem
 from sleepfc_jax.nights.night import path_id, recording_id
 

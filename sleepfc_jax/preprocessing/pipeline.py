@@ -9,9 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.recordings.recording import Recording
-from sleepfc_jax.preprocessing import amplitude
 from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
-from sleepfc_jax.preprocessing.quality import UNUSABLE, flag_epochs
+from sleepfc_jax.preprocessing.quality import UNUSABLE, flag_epochs, measure_amplitude
 from sleepfc_jax.preprocessing.resampling import resample
 from sleepfc_jax.preprocessing.spectra import welch
 from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, RATE_HZ
@@ -51,7 +50,7 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
     # Each step works in place, so that a recording of many days needs only one copy in memory.
     epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
     _filter(epochs, settings, usable)
-    amplitude_uv = amplitude.measure(epochs, usable)
+    amplitude_uv = measure_amplitude(epochs, usable)
     if settings.scaling != "none" and usable.any():
         centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
         epochs -= centre

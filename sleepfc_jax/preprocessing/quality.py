@@ -1,15 +1,22 @@
-"""Finds the epochs whose signal can't be trusted."""
+"""Judges a signal: which epochs can't be trusted, and whether its amplitude suggests a misstated unit."""
 
-from collections.abc import Iterator
+import itertools
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording
 from sleepfc_jax.stages import EPOCH_S
 
 UNUSABLE = ("gap", "flat")
 """An epoch with one of these flags has no signal to stage."""
+_FAR = 4
+"""People seldom differ from their laboratory's median by this factor. A wrong unit is at least tenfold."""
+_ENOUGH_EPOCHS = 200
 
 
 def flag_epochs(recording: Recording) -> NDArray[np.str_]:
@@ -46,3 +53,61 @@ def _blocks_of_epochs(recording: Recording) -> Iterator[tuple[Floats, NDArray[np
         seconds = np.arange(first * EPOCH_S, min(first + step, recording.epochs) * EPOCH_S + 1)
         edges = np.round(seconds * rate_hz).astype(np.int64)
         yield recording.samples[edges[0] : edges[-1]], edges - edges[0]
+
+
+def measure_amplitude(epochs: NDArray[np.float32], usable: NDArray[np.bool_]) -> float | None:
+    """The interquartile range of a typical epoch, so that neither drift nor a noisy hour affects it."""
+    if not usable.any():
+        return None
+    some = np.flatnonzero(usable)[:: 1 + usable.sum() // _ENOUGH_EPOCHS]
+    low, high = np.percentile(epochs[some, ::7], [25, 75], axis=1)
+    return float(f"{np.median(high - low):.3g}") or None
+
+
+class Amplitudes(NamedTuple):
+    """The amplitudes of one dataset's nights, in µV."""
+
+    least: float
+    median: float
+    most: float
+
+    @classmethod
+    def of(cls, nights: Sequence[float]) -> "Amplitudes":
+        # If half of the nights have a wrong unit, a median between the two halves would be far from neither.
+        return cls(min(nights), statistics.median_high(nights), max(nights))
+
+    def is_typical(self, amplitude: float) -> bool:
+        return self.median / _FAR <= amplitude <= self.median * _FAR
+
+    def covers(self, amplitude: float) -> bool:
+        return self.is_typical(amplitude) or self.least <= amplitude <= self.most
+
+
+def mixed_warning(nights: Mapping[str, float | None]) -> list[str]:
+    """Warns about the nights of one dataset that are far from its others."""
+    if not (known := [size for size in nights.values() if size]):
+        return []
+    usual = Amplitudes.of(known)
+    odd = {name: size for name, size in nights.items() if size and not usual.is_typical(size)}
+    return _warning(odd, f"that of the dataset's other nights (about {usual.median:g} µV)")
+
+
+def foreign_warning(nights: Mapping[str, float | None], models: Sequence[Sequence[Amplitudes]]) -> list[str]:
+    """Warns about the nights that are far from every training set of a model. Averaged models share one warning."""
+    odd, medians = {}, []
+    for (name, size), sets in itertools.product(nights.items(), filter(None, models)):
+        if size and not any(each.covers(size) for each in sets):
+            odd[name] = size
+            medians += [each.median for each in sets]
+    usual = " to ".join(f"{size:g}" for size in sorted({min(medians, default=0), max(medians, default=0)}))
+    return _warning(odd, f"what the model was trained on (about {usual} µV)")
+
+
+def _warning(odd: Mapping[str, float], reference: str) -> list[str]:
+    if not odd:
+        return []
+    sizes = listing([f"{name} ({size:g} µV)" for name, size in odd.items()], 3)
+    return [
+        f"the amplitude of {sizes} is far from {reference}. This model takes raw µV, so its stages may be wrong; "
+        "check the unit (--unit, or data.unit), or use a model that scales each night, such as sleepfc_plus"
+    ]

@@ -16,8 +16,8 @@ from sleepfc_jax.evaluator.network import Backend, Network, NumpyBackend
 from sleepfc_jax.formats.recordings.channels import parse_lead, same_lead
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import REMEDY, STARTER, ModelFile
-from sleepfc_jax.preprocessing.amplitude import Amplitudes, foreign_warning
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
+from sleepfc_jax.preprocessing.quality import Amplitudes, foreign_warning
 from sleepfc_jax.stages import EPOCH_S, Stages
 
 _LONGEST_NIGHT_H = 14

@@ -15,9 +15,8 @@ from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
 from sleepfc_jax.simulator.amplifier import other_lead, record
 from sleepfc_jax.simulator.hypnogram import simulate_stages
-from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.simulator.rhythms import ongoing_eeg
-from sleepfc_jax.simulator.state import State
+from sleepfc_jax.simulator.state import Person, State
 from sleepfc_jax.simulator.waves import Wave, add_waves
 from sleepfc_jax.stages import EPOCH_S, Stages, runs, stage_names
 from sleepfc_jax.system.parallel import in_parallel

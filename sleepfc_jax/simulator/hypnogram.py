@@ -7,7 +7,7 @@ of subjects 0 to 19 represent young adults, and the other 114 nights represent o
 import numpy as np
 from numpy.random import Generator
 
-from sleepfc_jax.simulator.person import Person
+from sleepfc_jax.simulator.state import Person
 from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, Stages, W
 
 # Transition probabilities for young and then old adults. Rows and columns are in the order W, N1, N2, N3, REM.

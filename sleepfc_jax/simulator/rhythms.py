@@ -7,8 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sleepfc_jax.simulator.person import Person
-from sleepfc_jax.simulator.state import Series, State
+from sleepfc_jax.simulator.state import Person, Series, State
 
 _BACKGROUND_AT_10_HZ = (1.75, 1.9, 2.4, 2.55, 1.65)  # µV²/Hz
 _BACKGROUND_SLOPE = (1.35, 1.48, 1.66, 1.92, 1.47)

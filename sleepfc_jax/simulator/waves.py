@@ -8,9 +8,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.signal import sawtooth
 
-from sleepfc_jax.simulator.person import Person
 from sleepfc_jax.simulator.rhythms import muscle_spectrum
-from sleepfc_jax.simulator.state import State
+from sleepfc_jax.simulator.state import Person, State
 
 Wave = NDArray[np.float64]
 

@@ -24,7 +24,14 @@ from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, Validat
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.losses import loss_weights
 from sleepfc_jax.training.monitor import History, Monitor
-from sleepfc_jax.training.readout import calibrated, fit_adaptation, fit_readout, with_decoder
+from sleepfc_jax.training.readout import (
+    Scores,
+    calibrated,
+    fit_adaptation,
+    fit_readout,
+    validation_scores,
+    with_decoder,
+)
 from sleepfc_jax.training.saving.checkpoints import Checkpoints
 from sleepfc_jax.training.saving.export import model_file
 from sleepfc_jax.training.saving.record import check_not_replaced
@@ -32,7 +39,6 @@ from sleepfc_jax.training.schedule import Schedule
 from sleepfc_jax.training.step import Batch, Learner, State
 from sleepfc_jax.training.sweep.engine import FoldFailedError, Predict, Task, Train
 from sleepfc_jax.training.sweep.runtime import compiling
-from sleepfc_jax.training.validation import Scores, validation_scores
 
 T = TypeVar("T")
 

@@ -1,28 +1,57 @@
-"""Fits the readout, which turns logits into stages: fusion weights, temperature, adaptation and decoder."""
+"""Judges a model on the validation subjects, and fits its readout: fusion, temperature, adaptation and decoder."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax
 
-from sleepfc_jax.analysis.metrics import confusion_matrix
+from sleepfc_jax.analysis.metrics import Confusion, confusion_matrix
 from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.data.windows import Floats, Window
 from sleepfc_jax.evaluator.adaptation import Adaptation, has_signal, night_powers
 from sleepfc_jax.evaluator.decoding import Table
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.preprocessing.spectra import BANDS, Powers
-from sleepfc_jax.stages import STAGES, Stages
+from sleepfc_jax.stages import STAGES, UNSCORED, Stages
 from sleepfc_jax.training.decoders import fit_crf, fit_hmm
-from sleepfc_jax.training.validation import cross_entropy, scored_epochs
 
 _TEMPERATURES = (0.5, 20)
 """The temperature's bounds. Without them, a few validation nights with no mistakes would push confidence to 100%."""
 _ENOUGH_EPOCHS = 10
 """With this many epochs of a stage, a night counts in full towards that stage's spectrum."""
+
+
+class Scores(NamedTuple):
+    loss: float
+    """Unweighted cross-entropy, summed over the heads. Both phases use it, so their curves can be compared."""
+    confusion: Confusion
+
+    @property
+    def accuracy(self) -> float:
+        return float(self.confusion.trace() / self.confusion.sum())
+
+
+def validation_scores(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Scores:
+    """Always uses the summed logits, so that changing the readout never changes training."""
+    truth, scored = scored_epochs(nights, logits)
+    return Scores(cross_entropy(scored, truth), confusion_matrix(truth, scored.sum(1).argmax(-1)))
+
+
+def scored_epochs(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> tuple[Stages, Floats]:
+    truth = np.concatenate([night.truth for night in nights])
+    if np.all(truth == UNSCORED):  # nobody has reviewed these nights, and training must still know when to stop
+        truth = np.concatenate([night.stages for night in nights])
+    return truth[truth != UNSCORED], np.concatenate(logits)[truth != UNSCORED]
+
+
+def cross_entropy(logits: Floats, truth: Stages) -> float:
+    """The logits are (epochs, heads, stages). The loss is summed over the heads and averaged over the epochs."""
+    return float(-log_softmax(logits.astype(float), axis=-1)[np.arange(len(truth)), :, truth].sum(-1).mean())
 
 
 def fit_readout(config: ConfigDict, nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Readout:

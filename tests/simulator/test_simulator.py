@@ -6,7 +6,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.simulator.cohort import simulate_night, write_cohort
 from sleepfc_jax.simulator.hypnogram import simulate_stages
-from sleepfc_jax.simulator.person import Person
+from sleepfc_jax.simulator.state import Person
 from sleepfc_jax.stages import N2, N3, REM, W
 
 BANDS = {"delta": (0.5, 2), "theta": (4, 8), "alpha": (8, 11), "sigma": (11, 16), "fast": (20, 35)}

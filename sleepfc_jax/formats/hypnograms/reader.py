@@ -10,12 +10,11 @@ from pathlib import Path
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes, read_tables
 from sleepfc_jax.formats.hypnograms.dialects import from_rows
+from sleepfc_jax.formats.hypnograms.documents import EXPORT_AGAIN, from_json, from_xml
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span
-from sleepfc_jax.formats.hypnograms.json_files import from_json
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_levels_named
-from sleepfc_jax.formats.hypnograms.xml_files import EXPORT_AGAIN, from_xml
 from sleepfc_jax.formats.recordings.edf import Annotation, read_annotations
 from sleepfc_jax.formats.recordings.edf_header import is_edf, read_header
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations

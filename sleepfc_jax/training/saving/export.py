@@ -15,7 +15,7 @@ from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.recordings.channels import same_lead
 from sleepfc_jax.formats.stored.model_file import ModelFile
 from sleepfc_jax.formats.stored.run_folder import RunFolder, read_json
-from sleepfc_jax.preprocessing.amplitude import Amplitudes
+from sleepfc_jax.preprocessing.quality import Amplitudes
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.saving.checkpoints import Checkpoints
 from sleepfc_jax.training.schedule import Schedule
