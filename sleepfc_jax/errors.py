@@ -79,6 +79,11 @@ def listing(items: Sequence[object], most: int = 8) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def one_line(error: BaseException) -> str:
+    """Shortens a library's error, so that it can stand inside one of our messages."""
+    return " ".join(str(error).split())[:200] or type(error).__name__
+
+
 def by_warning(warnings: Iterable[tuple[str, str]]) -> list[str]:
     """Takes pairs of a night's name and a warning. Gives each warning once, with the nights that it is true of."""
     names: dict[str, list[str]] = {}

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from sleepfc_jax.data.labelled_night import SAMPLE, LabelledNight, kept_epochs
 from sleepfc_jax.errors import InputError, explaining_memory
 from sleepfc_jax.formats.files.atomic import atomic_path, write_json
+from sleepfc_jax.formats.files.shared_disk import exists, patiently
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.sidecars import sidecars
 from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
@@ -118,9 +119,12 @@ class Cache:
             "checked": " ".join(stage_names(np.where(by_model, UNSCORED, stages))) if layer.is_reviewed else None,
             "warnings": warnings + [f"{layer.files[0].name}: {warning}" for warning in layer.warnings],
         }
-        with atomic_path(signal_file) as draft, draft.open("wb") as file:
-            file.write(np.ascontiguousarray(epochs, SAMPLE).data)
-        write_json(signal_file.with_suffix(".json"), entry)
+        with atomic_path(signal_file, replace=False) as draft:
+            size = draft.write_bytes(np.ascontiguousarray(epochs, SAMPLE).data)
+            if exists(signal_file) and signal_file.stat().st_size != size:
+                signal_file.unlink(missing_ok=True)  # it is damaged, so no job is using it
+        if not _read_entry(signal_file):
+            write_json(signal_file.with_suffix(".json"), entry)
         return entry
 
 
@@ -135,9 +139,9 @@ def _code() -> str:
 
 def _read_entry(signal_file: Path) -> dict[str, Any] | None:
     """Returns the cache entry, or None if it is missing or damaged and must be made again."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        entry: dict[str, Any] = json.loads(signal_file.with_suffix(".json").read_bytes())
-        if signal_file.stat().st_size == len(entry["stages"].split()) * EPOCH_SAMPLES * SAMPLE.itemsize:
+    with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        entry: dict[str, Any] = json.loads(patiently(signal_file.with_suffix(".json").read_bytes))
+        if patiently(signal_file.stat).st_size == len(entry["stages"].split()) * EPOCH_SAMPLES * SAMPLE.itemsize:
             return entry
     return None
 

@@ -15,6 +15,7 @@ from typing import Any
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats import ENDINGS
 from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.files.shared_disk import entries, exists, patiently
 from sleepfc_jax.formats.stored.night_files import (
     NightRecord,
     is_edited,
@@ -193,7 +194,7 @@ class ResultsFolder:
     def _is_free(self, name: str, source_id: str, night_id: str | None) -> bool:
         record = read_night_record(self._path / f"{name}.json")
         owner = self.scored_from(name) or (record and record.source_id) or self.owner(self._path / (name + ENDING))
-        existing = [path for path in self.files(name).values() if path.exists()]
+        existing = [path for path in self.files(name).values() if exists(path)]
         return owner in (None, source_id, night_id) and all(map(self._may_replace, existing))
 
     def _may_replace(self, path: Path) -> bool:
@@ -218,12 +219,12 @@ class ResultsFolder:
     def _read_listed(self) -> dict[str, str]:
         """Reads the claims before the summary, because a job gives up its claim after it has written its rows."""
         claimed: dict[str, str] = {}
-        for claim in self._path.glob(".scoring-*.json"):
-            with suppress(OSError, ValueError):
-                claimed |= json.loads(claim.read_bytes())
+        for claim in entries(self._path, ".scoring-"):
+            with suppress(FileNotFoundError, ValueError):
+                claimed |= json.loads(patiently(claim.read_bytes))
         rows = read_summary(summary_in(self._path))
         listed = {name: row["recording_id"] for row in rows for name in (row["output"], *_earlier(row))}
-        present = {path.name for path in self._path.glob("*")} if listed else ()
+        present = {path.name for path in entries(self._path)} if listed else ()
         kept = {name: own for name, own in listed.items() if any(name + end in present for end in ENDINGS.values())}
         return {name.casefold(): own for name, own in (kept | claimed).items() if own}
 

@@ -10,6 +10,7 @@ import filelock
 import numpy as np
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.shared_disk import exists
 from sleepfc_jax.formats.stored.reviewed_file import Review, read_review, write_review
 from sleepfc_jax.stages import Stages
 
@@ -37,7 +38,7 @@ class Store:
 
     def read(self) -> Review:
         """Returns the reviewer's stages, with the present model's in the other epochs."""
-        if not self.path.exists():
+        if not exists(self.path):
             return self.first
         saved = read_review(self.path)
         if saved.recording_id not in (None, self.first.recording_id):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.files.atomic import write_text
+from sleepfc_jax.formats.files.atomic import atomic_path, write_text
 from sleepfc_jax.formats.recordings.edf import Annotation
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
@@ -134,10 +134,12 @@ def write_cohort(
     def write(subject: int) -> None:
         eeg, stages = simulate_night(seed, subject, hours, files.rate_hz)
         recording, hypnogram = paths[subject]
-        files.write_stages(hypnogram, stages)
+        with atomic_path(hypnogram, replace=False) as draft:
+            files.write_stages(draft, stages)
         rng = np.random.default_rng([seed, subject, 1])
         leads = {files.channel: eeg} | {name: other_lead(eeg, rng) for name in files.other_channels}
-        write_signals(recording, leads, rate_hz=files.rate_hz, start=_START, equipment=SIMULATOR)
+        with atomic_path(recording, replace=False) as draft:
+            write_signals(draft, leads, rate_hz=files.rate_hz, start=_START, equipment=SIMULATOR)
 
     if missing := [subject for subject, pair in enumerate(paths) if not all(path.exists() for path in pair)]:
         in_parallel(write, missing, "Simulating nights")

@@ -6,12 +6,12 @@ import shutil
 import threading
 from collections.abc import Mapping, Sequence
 
-import filelock
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config.fields import phases
 from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.shared_disk import Lock, exists
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder
 from sleepfc_jax.runs import gather_results
 from sleepfc_jax.studies.comparing import comparable
@@ -90,9 +90,9 @@ def _from_checkpoints_of(trained: Variant, plan: Plan) -> Plan:
 
 def _copy_checkpoints(source: FoldFolder, target: FoldFolder, wanted: range) -> None:
     target.path.mkdir(exist_ok=True)
-    with filelock.FileLock(target.lock):
+    with Lock(target.path).if_free() as is_free:
         for phase in wanted:
-            if not target.checkpoints(phase).exists():
+            if is_free and not exists(target.checkpoints(phase)):
                 draft = target.path / ".copying"
                 shutil.rmtree(draft, ignore_errors=True)
                 shutil.copytree(source.checkpoints(phase), draft)

@@ -3,11 +3,10 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
-import filelock
 import jax
 import numpy as np
 from ml_collections import ConfigDict
@@ -19,6 +18,7 @@ from sleepfc_jax.data.windows import Floats, TrainingWindows
 from sleepfc_jax.evaluator.adaptation import night_powers
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.files.shared_disk import Lock
 from sleepfc_jax.formats.stored.model_file import write_model
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, Validation, write_predictions
 from sleepfc_jax.training.initial import Variables
@@ -52,6 +52,10 @@ class Start(NamedTuple):
     history: Sequence[Validation] = ()
 
 
+class _TakenOverError(Exception):
+    """Ends a fold's task without saving."""
+
+
 @dataclass(frozen=True)
 class Fold:
     number: int
@@ -75,20 +79,30 @@ class Fold:
     def _alone(self, work: Callable[[History], Task[T]]) -> Task[T | None]:
         """Does the work, unless another process has the fold or has finished it."""
         self.folder.path.mkdir(exist_ok=True)
-        # The system frees this lock when its process dies, so a killed run blocks nobody.
-        lock = filelock.FileLock(self.folder.lock, blocking=False)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            log.warning("%s is being trained by another process, so this process skips it", self.folder.path)
-            return None
-        try:
-            if self.folder.finished:
+        with (lock := Lock(self.folder.path)).if_free() as is_free:
+            if not is_free:
+                log.warning("%s is being trained by another process, so this process skips it", self.folder.path)
+            if not is_free or self.folder.finished:
                 return None
             with closing(History(self.folder, tensorboard=self.config.train.tensorboard)) as published:
-                return (yield from work(published))
-        finally:
-            lock.release()
+                return (yield from self._while_held(lock, work(published)))
+
+    def _while_held(self, lock: Lock, task: Task[T]) -> Task[T | None]:
+        """A task writes only between two requests, so it gets no answer once the fold has gone to another process."""
+        answer = None
+        with closing(task), suppress(_TakenOverError):
+            while True:
+                try:
+                    request = task.send(answer)
+                except StopIteration as end:
+                    return cast(T, end.value)
+                try:
+                    answer = yield request
+                finally:
+                    if lock.is_lost:
+                        log.warning("%s has been taken over by another process", self.folder.path)
+                        task.throw(_TakenOverError())  # closing it would make it save
+        return None
 
     def _pretrain(self, published: History) -> Task[Start]:
         variables, _, _ = yield from self._phase(0, None, None, published)

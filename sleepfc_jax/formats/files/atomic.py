@@ -7,17 +7,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from sleepfc_jax.formats.files.shared_disk import exists
+
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, which replaces `path` only if the block ends without an error."""
+def atomic_path(path: Path, *, replace: bool = True) -> Iterator[Path]:
+    """Yields a path to write to, which becomes `path` only if the block ends without an error.
+
+    A cache does not `replace`: the first job's file stays, because on NFS a job that has it open would crash.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".draft-{uuid.uuid4().hex}{path.suffix}")
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        if replace:
+            draft.replace(path)
+        else:
+            _add(draft, path)
         _sync_folder(path.parent)
     except OSError as error:
         if error.filename is None or Path(error.filename) == draft:
@@ -25,6 +33,14 @@ def atomic_path(path: Path) -> Iterator[Path]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _add(draft: Path, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except OSError:  # it is there already, or the disk has no hard links
+        if not exists(path):
+            draft.replace(path)
 
 
 def _sync_folder(folder: Path) -> None:

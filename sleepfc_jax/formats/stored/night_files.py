@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.files.shared_disk import exists
 from sleepfc_jax.formats.files.tables import read_csv, write_csv
 from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.run_folder import PROBABILITY_COLUMNS
@@ -169,12 +170,12 @@ def read_night_record(path: Path) -> NightRecord | None:
 def summary_in(folder: Path) -> Path:
     """It is `summary.csv`, unless another kind of file has that name."""
     paths = (folder / f"{name}.csv" for name in numbered("summary"))
-    return next(path for path in paths if not path.exists() or start_of(path).startswith(",".join(SUMMARY_COLUMNS)))
+    return next(path for path in paths if not exists(path) or start_of(path).startswith(",".join(SUMMARY_COLUMNS)))
 
 
 def read_summary(path: Path) -> list[dict[str, Any]]:
     """Every row has all the columns of text, although earlier releases wrote fewer."""
-    return [dict.fromkeys(_TEXT_COLUMNS, "") | _with_numbers(row) for row in read_csv(path)] if path.exists() else []
+    return [dict.fromkeys(_TEXT_COLUMNS, "") | _with_numbers(row) for row in read_csv(path)] if exists(path) else []
 
 
 def write_summary(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.files.shared_disk import entries, exists, patiently
 from sleepfc_jax.formats.files.tables import read_csv, write_csv
 from sleepfc_jax.formats.stored.versions import check_version, upgrade_settings
 from sleepfc_jax.stages import STAGES, UNSCORED, Stages, stage_codes, stage_names
@@ -44,16 +45,11 @@ class FoldFolder:
 
     @property
     def finished(self) -> bool:
-        return self.model.is_file() and self.predictions.is_file()
-
-    @property
-    def lock(self) -> Path:
-        """The lock file that a process holds while it trains the fold."""
-        return self.path / ".lock"
+        return exists(self.model) and exists(self.predictions)
 
     @property
     def has_progress(self) -> bool:
-        return any(map(saved_steps, self.path.glob("phase_*"))) or self.model.exists() or self.predictions.exists()
+        return any(map(saved_steps, entries(self.path, "phase_"))) or exists(self.model) or exists(self.predictions)
 
     def checkpoints(self, phase: int) -> Path:
         return self.path / f"phase_{phase}"
@@ -106,14 +102,14 @@ class RunFolder:
         return [self.fold(number) for number in range(len(self.read_splits()))]
 
     def started_folds(self) -> list[FoldFolder]:
-        return [FoldFolder(path) for path in sorted(self.path.glob("fold_[0-9]*"))]
+        return [FoldFolder(path) for path in entries(self.path, "fold_") if path.match("fold_[0-9]*")]
 
     def results(self) -> list[Path]:
-        return [path for path in (self.predictions, self.metrics, self.report, self.model) if path.exists()]
+        return [path for path in (self.predictions, self.metrics, self.report, self.model) if exists(path)]
 
     def existing_files(self) -> list[Path]:
         """Returns the existing files and folders that a run would overwrite."""
-        description = [path for path in (self.config, self.splits) if path.exists()]
+        description = [path for path in (self.config, self.splits) if exists(path)]
         return description + self.results() + [fold.path for fold in self.started_folds()]
 
     @property
@@ -136,7 +132,7 @@ class RunFolder:
 
 def saved_steps(checkpoints: Path) -> set[int]:
     """Returns the steps for which a phase's folder holds a complete checkpoint."""
-    return {int(path.name) for path in checkpoints.glob("*") if path.name.isdigit()}
+    return {int(path.name) for path in entries(checkpoints) if path.name.isdigit()}
 
 
 def read_json(path: Path) -> Any:
@@ -144,7 +140,7 @@ def read_json(path: Path) -> Any:
         cause = f"it has no {path.name}" if path.parent.exists() else "there is no such folder"
         raise InputError(path.parent, cause, "Give the folder of a run.")
     try:
-        return json.loads(path.read_bytes())
+        return json.loads(patiently(path.read_bytes))
     except ValueError as error:
         raise InputError(path, f"it is damaged ({error})", "Restore it from a copy, or use a new folder.") from error
 

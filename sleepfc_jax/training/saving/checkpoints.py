@@ -1,9 +1,14 @@
 """One phase's Orbax checkpoints. The latest two are kept, and so is the best state at the time of each."""
 
+import json
 import logging
+import re
 import shutil
+import time
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +16,19 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, one_line
+from sleepfc_jax.formats.files import shared_disk
+from sleepfc_jax.formats.stored.night_files import numbered
 from sleepfc_jax.formats.stored.run_folder import Validation, saved_steps
 from sleepfc_jax.formats.stored.versions import check_version
 from sleepfc_jax.training.schedule import Schedule
 from sleepfc_jax.training.step import State
 
 VERSION = 1
+_SET_ASIDE = "set-aside"
+_BAD_CONTENT = re.compile(r"DATA_LOSS|NOT_FOUND|OUT_OF_RANGE|FAILED_PRECONDITION|pytree structure|its checksum")
+_DISK_ERROR = re.compile(r"(os_error_code='|OS error |Errno )(?!2\b)\d")
+"""How TensorStore passes on the system's errors, other than a missing file."""
 
 log = logging.getLogger(__name__)
 
@@ -28,42 +39,53 @@ class Checkpoint(NamedTuple):
     """Saved with the state, so that the two can never disagree."""
 
 
+class _DamagedError(Exception):
+    """The checkpoint's files can be read, and are not what was saved."""
+
+
 class Checkpoints:
     def __init__(self, folder: Path, schedule: Schedule, like: State) -> None:
         self._folder, self._schedule, self._like = folder.absolute(), schedule, like
         self._previous: set[int] = set()
+        self._damaged: set[int] = set()
 
     def resume(self) -> tuple[Checkpoint, State | None] | None:
         """Returns the latest undamaged checkpoint whose best state is also undamaged, and that state. It only reads."""
-        for step in sorted(saved_steps(self._folder), reverse=True):
-            try:
+        steps = sorted(saved_steps(self._folder), reverse=True)
+        for step in steps:
+            with suppress(_DamagedError):
                 latest = self._restore(step)
                 best = self._best_state(latest)
-            except InputError:
-                raise
-            except Exception as error:  # Orbax and TensorStore raise many types of error for a damaged file
-                log.warning("%s is damaged, so an earlier state is used", self._folder / str(step))
-                log.debug("%s", error)
-            else:
                 self._previous = self._needed(step, latest.history)
                 return latest, best
+        if steps:
+            log.warning("%s has no checkpoint that can be resumed, so this phase starts again", self._folder)
         return None
 
     def save(self, state: State, history: Sequence[Validation]) -> None:
         step = int(state.step)
-        # Any checkpoint at or after this step is damaged, or was saved before this step's validation.
-        self._remove({old for old in saved_steps(self._folder) if old >= step})
+        # This step's own checkpoint was saved before its validation. Any other that is not older could not be resumed.
+        later = {old: self._set_aside(old) for old in saved_steps(self._folder) if old >= step}
+        replaced = later.pop(step, None) if step in self._previous else None
+        if later:
+            log.warning("%s now holds the checkpoints that could not be resumed", self._folder / _SET_ASIDE)
         record = {"version": VERSION, "history": history, "checksum": _checksum(state, history)}
         try:
             with self._manager(writing=True) as manager:
                 items = ocp.args.Composite(state=ocp.args.StandardSave(state), record=ocp.args.JsonSave(record))
                 manager.save(step, args=items, force=True)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
-            cause = "the disk is full" if "No space left" in str(error) else " ".join(str(error).split())[:200]
+            if replaced and step not in saved_steps(self._folder):
+                replaced.rename(self._folder / str(step))
+            cause = "the disk is full" if "No space left" in str(error) else one_line(error)
             remedy = "Make room and run the same command again; the earlier checkpoints are whole."
             raise InputError(self._folder, f"a checkpoint could not be saved ({cause})", remedy) from error
         needed = self._needed(step, history)
-        self._remove(saved_steps(self._folder) - needed - self._previous)
+        outdated = {old for old in saved_steps(self._folder) if old < step} - needed - self._previous
+        for old in filter(None, [replaced, *map(self._set_aside, outdated)]):
+            shutil.rmtree(old, ignore_errors=True)  # NFS keeps a file that another job is reading
+        with suppress(OSError):
+            (self._folder / _SET_ASIDE).rmdir()
         self._previous = needed
 
     def _best_state(self, latest: Checkpoint) -> State | None:
@@ -73,6 +95,27 @@ class Checkpoints:
         return latest.state if step == latest.state.step else self._restore(step).state
 
     def _restore(self, step: int) -> Checkpoint:
+        """A checkpoint counts as damaged only if its content is at fault at every try."""
+        folder, errors = self._folder / str(step), []
+        if step in self._damaged:
+            raise _DamagedError
+        for pause in (0, *shared_disk.PAUSES_S):
+            time.sleep(pause)
+            try:
+                return self._read(step)
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:  # Orbax and TensorStore raise many types of error
+                log.debug("%s", error)
+                errors.append(error)
+        if doubt := next(filterfalse(_blames_the_content, errors), None) or _read_error(folder):
+            remedy = "Nothing was changed. Run the same command again when the disk works, or move that folder away."
+            raise InputError(folder, f"this checkpoint could not be read ({one_line(doubt)})", remedy) from doubt
+        log.warning("%s is damaged, so an earlier state is used", folder)
+        self._damaged.add(step)
+        raise _DamagedError
+
+    def _read(self, step: int) -> Checkpoint:
         with self._manager(writing=False) as manager:
             record = manager.restore(step, args=ocp.args.Composite(record=ocp.args.JsonRestore())).record
             check_version(self._folder / str(step), record["version"], VERSION)
@@ -85,9 +128,10 @@ class Checkpoints:
     def _needed(self, step: int, history: Sequence[Validation]) -> set[int]:
         return {step, self._schedule.best(history).step} if history else {step}
 
-    def _remove(self, steps: set[int]) -> None:
-        for step in steps:
-            shutil.rmtree(self._folder / str(step))
+    def _set_aside(self, step: int) -> Path:
+        (aside := self._folder / _SET_ASIDE).mkdir(exist_ok=True)
+        free = next(aside / name for name in numbered(str(step)) if not shared_disk.exists(aside / name))
+        return (self._folder / str(step)).rename(free)
 
     def _manager(self, *, writing: bool) -> Any:
         if writing:
@@ -103,6 +147,25 @@ class Checkpoints:
             multiprocessing_options=alone,
         )
         return ocp.CheckpointManager(self._folder, options=options)
+
+
+def _blames_the_content(error: Exception) -> bool:
+    if isinstance(error, FileNotFoundError | KeyError | json.JSONDecodeError | UnicodeDecodeError):
+        return True
+    return bool(_BAD_CONTENT.match(str(error))) and not _DISK_ERROR.search(str(error))
+
+
+def _read_error(path: Path) -> OSError | None:
+    """Reads every file, because Orbax may take one that it can't read for a missing one."""
+    try:
+        if path.is_dir():
+            return next(filter(None, map(_read_error, path.iterdir())), None)
+        path.read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        return error
+    return None
 
 
 def _checksum(state: State, history: Sequence[Validation]) -> int:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
-import filelock
 import jax
 from ml_collections import ConfigDict
 
@@ -17,6 +16,7 @@ from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.atomic import write_json
+from sleepfc_jax.formats.files.shared_disk import Lock, exists
 from sleepfc_jax.formats.stored.model_file import FORMER_STARTER
 from sleepfc_jax.formats.stored.run_folder import VERSION, FoldFolder, RunFolder
 from sleepfc_jax.formats.stored.versions import former_fields
@@ -36,7 +36,7 @@ _FREE_TO_CHANGE = {
 
 def version_started_in(run: RunFolder) -> int:
     """Returns the format version of the work that the folder holds. Without any, it is the current version."""
-    return int(run.read_record()["format_version"]) if run.config.is_file() and run.has_progress else VERSION
+    return int(run.read_record()["format_version"]) if exists(run.config) and run.has_progress else VERSION
 
 
 def as_in_version(version: int, config: ConfigDict) -> ConfigDict:
@@ -53,7 +53,7 @@ def check_workdir(run: RunFolder, command: str, config: ConfigDict) -> dict[str,
     if run.path.exists() and not run.path.is_dir():
         raise InputError(run.path, "it is a file", "Give a folder as --workdir.")
     occupants = run.existing_files()
-    if not run.config.exists():
+    if not exists(run.config):
         if occupants:
             raise InputError(run.path, f"it holds {occupants[0].name} but no config.json", "Use another --workdir.")
         return None
@@ -72,7 +72,7 @@ def open_run(
 ) -> dict[str, Any]:
     """Creates the run's folder or reopens it. `compute` says how this process will train, and is recorded."""
     run.path.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(run.path / ".lock"):  # the jobs of an array start together
+    with Lock(run.path).when_free():  # the jobs of an array start together
         record = check_workdir(run, command, config)
         if record is not None:
             record = _unless_replaceable(run, record, _other_inputs(record, dataset.describe(), init))
@@ -85,7 +85,7 @@ def open_run(
             record["compute"].append(compute)
         if record != stored:
             write_json(run.config, record)
-        if not run.splits.exists():
+        if not exists(run.splits):
             write_json(run.splits, [split._asdict() for split in splits])
     return record
 
@@ -129,19 +129,20 @@ def _unless_replaceable(run: RunFolder, record: dict[str, Any], conflict: str | 
 
 
 def _is_being_trained(fold: FoldFolder) -> bool:
-    try:
-        with filelock.FileLock(fold.lock, blocking=False):
-            return False
-    except filelock.Timeout:
-        return True
+    with Lock(fold.path).if_free() as is_free:
+        return not is_free
+
+
+def versions() -> dict[str, str]:
+    ours = {"sleepfc-jax": __version__, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def _new_record(command: str, config: ConfigDict) -> dict[str, Any]:
-    versions = {"sleepfc-jax": __version__, "python": platform.python_version()}
     return {
         "format_version": VERSION,
         "command": command,
         "config": json.loads(json.dumps(config.to_dict())),
-        "versions": versions | {name: metadata.version(name) for name in _PACKAGES},
+        "versions": versions(),
         "devices": [device.device_kind for device in jax.local_devices()],
     }
