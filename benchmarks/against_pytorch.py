@@ -1,12 +1,29 @@
 """The full-size SleepFC and `sleepfc_lite` against their PyTorch twins, in float32."""
 
+import os
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import platformdirs
 from contenders import BATCH, LITE_BATCH, LITE_STEPS, LITE_WINDOW
 from measuring import argument_parser, print_figures
 from turns import take_turns
+
+
+def hold_to_avx2() -> None:
+    """Starts this script again, because each library reads its setting when it is loaded."""
+    limits = dict.fromkeys(("ONEDNN_MAX_CPU_ISA", "MKL_ENABLE_INSTRUCTIONS"), "AVX2")
+    limits |= {"ATEN_CPU_CAPABILITY": "avx2", "OPENBLAS_CORETYPE": "Haswell"}
+    if not limits.items() <= os.environ.items():
+        limits["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa=AVX2"
+        # PyTorch takes no flags in CXX, so the compiler is wrapped. The flag overrides -march=native.
+        compiler = platformdirs.user_cache_path("sleepfc-jax", ensure_exists=True) / "avx2-g++"
+        compiler.write_text(f'#!/bin/sh\nexec {os.environ.get("CXX", "g++")} "$@" -mno-avx512f\n')
+        compiler.chmod(0o755)
+        limits["CXX"] = str(compiler)
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | limits)
 
 
 def matrix_peak() -> float:
@@ -50,7 +67,10 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=96, help="the night's length; time is linear in it (default: 96)")
     parser.add_argument("--no-compile", action="store_true", help="leave out torch.compile, which takes minutes")
     parser.add_argument("--lite-only", action="store_true", help="leave out the full-size model")
+    parser.add_argument("--avx2", action="store_true", help="hold every side to AVX2, on a processor that has more")
     args = parser.parse_args()
+    if args.avx2:
+        hold_to_avx2()
     figures = {}
 
     def race(task: str, ours: str, prefix: str = "") -> float:

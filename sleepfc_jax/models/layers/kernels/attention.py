@@ -19,7 +19,8 @@ def _attend(query: Array, key: Array, value: Array) -> Array:
 
 
 def _forward(query: Array, key: Array, value: Array) -> tuple[Array, tuple[Array, ...]]:
-    results = call("attention_forward", [value.shape, (*value.shape[:3], 1)], query, key, value)
+    batch, time, heads, _ = value.shape
+    results = call("attention_forward", [value.shape, (batch, heads, time)], query, key, value)
     attended, log_total = checkpoint_name(results, "attention")
     return attended, (query, key, value, attended, log_total)
 

@@ -3,25 +3,59 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <functional>
 #include <memory>
+#include <optional>
 
 #include "calls.h"
 #include "matrices.h"
 #include "patches.h"
 #include "vectors.h"
+#include "winograd.h"
 
 namespace sleepfc::convolution {
 
-void ConvolveSpan(const Array& x, Input kernel, int64_t taps, int64_t before, Input bias, Span span, const Array& y) {
-  const Patches patches(x, span.window, span.first - before, span.steps, taps);
-  LargeProduct(patches, kernel, {span.steps, taps * x.shape[2], y.shape[2]}, bias, span.In(y));
+// Returns the task that computes one span of y. The kernel and the bias must outlive it.
+std::function<void(int64_t)> Convolving(Array x, Input kernel, int64_t taps, int64_t before, const float* bias,
+                                        Array y) {
+  const int64_t channels = x.shape[2], width = y.shape[2];
+  if (y.shape[1] > 0 && winograd::Pays(x, taps, width)) {
+    return [=, mixed = std::make_shared<winograd::Kernel>(kernel, channels, width)](int64_t index) {
+      const Span span = Span::Of(y, index);
+      mixed->Convolve(x, before, bias, span, span.In(y));
+    };
+  }
+  return [=](int64_t index) {
+    const Span span = Span::Of(y, index);
+    const Patches patches(x, span.window, span.first - before, span.steps, taps);
+    LargeProduct(patches, kernel, {span.steps, taps * channels, width}, {bias, 0}, span.In(y));
+  };
 }
 
 ffi::Future Forward(ffi::ThreadPool pool, Array x, Array kernel, Array bias, Result y, int64_t before) {
-  const int64_t taps = kernel.shape[0], width = kernel.shape[2];
   PreferHugePages(y);
-  return ForEachSpan(pool, y,
-                     [=](Span span) { ConvolveSpan(x, {kernel.data, width}, taps, before, {bias.data, 0}, span, y); });
+  const Input matrix{kernel.data, kernel.shape[2]};
+  return InParallel(pool, Span::Count(y), Convolving(x, matrix, kernel.shape[0], before, bias.data, y));
+}
+
+// Writes the kernel's gradient over some spans, and below it the bias's.
+void SumGradients(const Array& x, const Array& d_y, int64_t taps, int64_t before, int64_t first, int64_t end,
+                  Output sums) {
+  const int64_t inputs = taps * x.shape[2], width = d_y.shape[2];
+  std::fill_n(sums.data, (inputs + 1) * width, 0.F);
+  std::optional<winograd::Gradient> mixed;
+  if (winograd::Pays(x, taps, width)) mixed.emplace(x.shape[2], width);
+  for (int64_t index = first; index < end; ++index) {
+    const Span span = Span::Of(d_y, index);
+    if (mixed) {
+      mixed->Add(x, before, span, span.In(d_y));
+    } else {
+      const Patches patches(x, span.window, span.first - before, span.steps, taps);
+      LargeProduct(patches.Transposed(), span.In(d_y), {inputs, span.steps, width}, sums, sums);
+    }
+    AddRows(span.In(d_y), span.steps, width, sums.At(inputs));
+  }
+  if (mixed) mixed->Write(sums);
 }
 
 // One call gives all three gradients, because a small model's time goes on the number of calls.
@@ -41,23 +75,14 @@ ffi::Future Backward(ffi::ThreadPool pool, Array x, Array kernel, Array d_y, Res
   }
   PreferHugePages(d_x);
 
-  const auto task = [=](int64_t part) {
+  const auto of_input = Convolving(d_y, *reversed, taps, taps - 1 - before, reversed->At(taps * width), d_x);
+  const auto task = [=, kept = reversed](int64_t part) {
     if (part >= parts) {
-      const Input zeros{reversed->At(taps * width), 0};
-      ConvolveSpan(d_y, *reversed, taps, taps - 1 - before, zeros, Span::Of(d_x, part - parts), d_x);
+      of_input(part - parts);
       return;
     }
     const Output sums{d_weights.data + part * (inputs + 1) * width, width};
-    std::fill_n(sums.data, (inputs + 1) * width, 0.F);
-    for (int64_t index = part * spans / parts; index < (part + 1) * spans / parts; ++index) {
-      const Span span = Span::Of(d_y, index);
-      const Patches patches(x, span.window, span.first - before, span.steps, taps);
-      const Input d_out = span.In(d_y);
-      LargeProduct(patches.Transposed(), d_out, {inputs, span.steps, width}, sums, sums);
-      for (int64_t step = 0; step < span.steps; ++step) {
-        for (int64_t c = 0; c < width; c += kLanes) Add(sums.At(inputs, c), Load(d_out.At(step, c)));
-      }
-    }
+    SumGradients(x, d_y, taps, before, part * spans / parts, (part + 1) * spans / parts, sums);
   };
   return InParallel(pool, parts + Span::Count(d_x), task, AddingUp(d_weights));
 }

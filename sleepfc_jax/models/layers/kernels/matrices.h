@@ -53,21 +53,39 @@ template <int64_t kRows, int64_t kVectors, typename Use>
       use(row + r, column + v * kLanes, sums[r][v]);
     }
   }
-  if constexpr (kRows > 1) MultiplyRows<1, kVectors>(a, b, sizes, row, column, use);
+  if constexpr (kRows > 1) MultiplyRows<(kRows > 2 ? 2 : 1), kVectors>(a, b, sizes, row, column, use);
 }
 
 // Calls use(row, column, vector) for each vector of the product. The rows of b are contiguous and whole vectors.
 template <int64_t kVectors = kTileVectors, typename Use>
 [[gnu::always_inline]] inline void Multiply(Input a, Input b, Sizes sizes, Use use, int64_t column = 0) {
-  constexpr int64_t kRows = kVectors > 1 ? kTileRows : 2 * kTileRows;  // Eight sums hide a multiply-add's latency.
+  constexpr int64_t kRows = kVectors > 2 ? kTileRows : kVectors > 1 ? 6 : 8;  // Enough sums to hide their latency.
   for (; column + kVectors * kLanes <= sizes.columns; column += kVectors * kLanes) {
     MultiplyRows<kRows, kVectors>(a, b, sizes, 0, column, use);
   }
   if constexpr (kVectors > 1) Multiply<kVectors - 1>(a, b, sizes, use, column);
 }
 
+[[gnu::noinline]] inline void Product(Input a, Input b, Sizes sizes, Output out) {
+  Multiply(a, b, sizes, [out](int64_t row, int64_t column, Vector sum) { Store(out.At(row) + column, sum); });
+}
+
 [[gnu::noinline]] inline void AddProduct(Input a, Input b, Sizes sizes, Output total) {
   Multiply(a, b, sizes, [total](int64_t row, int64_t column, Vector sum) { Add(total.At(row) + column, sum); });
+}
+
+// Adds the sum of each column to `totals`.
+[[gnu::noinline]] inline void AddRows(Input a, int64_t rows, int64_t columns, float* totals) {
+  for (int64_t column = 0; column < columns; column += kLanes) {
+    std::array<Vector, 4> sums{};  // Several, so that no addition waits for the one before it.
+    int64_t row = 0;
+    for (; row + 4 <= rows; row += 4) {
+#pragma GCC unroll 4
+      for (int64_t i = 0; i < 4; ++i) sums[i] += Load(a.At(row + i) + column);
+    }
+    for (; row < rows; ++row) sums[0] += Load(a.At(row) + column);
+    Add(totals + column, sums[0] + sums[1] + (sums[2] + sums[3]));
+  }
 }
 
 [[gnu::noinline]] inline void Copy(Input from, int64_t rows, int64_t columns, Output to, float scale = 1) {
@@ -79,16 +97,23 @@ template <int64_t kVectors = kTileVectors, typename Use>
   }
 }
 
+// Calls use(left, columns) for panels of a tile's width. The last two share the rest, because one vector is slow.
+template <typename Use>
+void ForEachPanel(int64_t width, Use use) {
+  for (int64_t left = 0, columns = 0; left < width; left += columns) {
+    const int64_t rest = width - left;
+    columns = rest > kTileColumns ? std::min(kTileColumns, WholeVectors(rest / 2)) : rest;
+    use(left, columns);
+  }
+}
+
 constexpr int64_t kPanelRows = 128;
 
 // out = start + a b. It copies b a panel at a time, so that the part in use is contiguous and stays in the cache.
 [[gnu::noinline]] inline void LargeProduct(Input a, Input b, Sizes sizes, Input start, Output out) {
   std::array<Vector, kPanelRows * kTileVectors> vectors;
   const Output panel{reinterpret_cast<float*>(vectors.data()), kTileColumns};
-  for (int64_t left = 0, columns = 0; left < sizes.columns; left += columns) {
-    // The last two panels share what is left, because a panel of one vector is slow.
-    const int64_t rest = sizes.columns - left;
-    columns = rest > kTileColumns ? std::min(kTileColumns, WholeVectors(rest / 2)) : rest;
+  ForEachPanel(sizes.columns, [&](int64_t left, int64_t columns) {
     const Output to = out.From(0, left);
     Input from = start.From(0, left);
     for (int64_t top = 0; top < sizes.inner; top += kPanelRows, from = to) {
@@ -98,7 +123,7 @@ constexpr int64_t kPanelRows = 128;
         Store(to.At(row) + column, Load(from.At(row) + column) + sum);
       });
     }
-  }
+  });
 }
 
 // A matrix of zeros whose rows are whole, aligned vectors.

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <cstring>
 
-#ifdef __AVX512DQ__
+#ifdef __AVX__
 #include <immintrin.h>
 #endif
 
@@ -61,8 +61,14 @@ inline Vector InRegister(Vector vector) {
 
 inline Vector Broadcast(float value) { return value - Vector{}; }
 
-// Gives `b` where either is NaN.
+// These give `b` where either is NaN. With AVX2, GCC would compare and blend if one is a constant, which is slower.
+#if defined(__AVX__) && !defined(__AVX512F__)
+inline Vector Max(Vector a, Vector b) { return _mm256_max_ps(a, b); }
+inline Vector Min(Vector a, Vector b) { return _mm256_min_ps(a, b); }
+#else
 inline Vector Max(Vector a, Vector b) { return a > b ? a : b; }
+inline Vector Min(Vector a, Vector b) { return a < b ? a : b; }
+#endif
 
 constexpr int64_t WholeVectors(int64_t count) { return (count + kLanes - 1) / kLanes * kLanes; }
 
@@ -79,7 +85,7 @@ inline Vector Exp2(Vector x) {
   return _mm512_scalef_ps(near_zero(fraction), x - fraction);
 #else
   constexpr float kRound = 0x1.8p23F + 127;  // Adding this leaves round(x), as a float's exponent, in the low bits.
-  x = Max(Broadcast(-100), x > 127 ? Broadcast(127) : x);
+  x = Max(Broadcast(-100), Min(Broadcast(127), x));
   const Vector rounded = x + kRound;
   return near_zero(x - (rounded - kRound)) * BitCast<Vector>(BitCast<Bits>(rounded) << 23);
 #endif
