@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from absent_devices import describe, fetch_plugins, run_offline
 from measuring import argument_parser, note, print_figures
+from traffic import gb_by_part
 
 from sleepfc_jax.system.parallel import usable_cores
 
@@ -29,8 +30,9 @@ def compiled_figures(lowered: object, kind: str) -> dict[str, float]:
     figures = {"gb": max(held + memory.temp_size_in_bytes, memory.peak_memory_in_bytes) / 1e9, "compile_cpu_s": seconds}
     if kind == "tpu":
         cost = compiled.cost_analysis()
-        # The compiler counts -1 s for each operation that it can't estimate, such as a Pallas kernel.
+        # The compiler counts -1 s for each operation that it can't estimate.
         figures |= {"moved_gb": cost["bytes accessed"] / 1e9, "estimated_ms": cost["optimal_seconds"] % 1 * 1e3}
+        figures |= {f"main_memory_gb_{part}": gb for part, gb in gb_by_part(compiled.as_text()).items()}
     return figures
 
 

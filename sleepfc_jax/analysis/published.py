@@ -10,16 +10,17 @@ from sleepfc_jax.formats.recordings.channels import same_lead
 
 
 class _Benchmark(NamedTuple):
+    subjects: int
     epochs: int
     leads: tuple[str, ...]
     """The dataset's names for the lead that the papers used."""
 
 
-_BENCHMARKS = {
-    "sleep_edf_20": _Benchmark(42_308, ("Fpz-Cz",)),
-    "sleep_edf_78": _Benchmark(195_479, ("Fpz-Cz",)),
-    "isruc": _Benchmark(8589, ("C4-A1",)),
-    "shhs": _Benchmark(39_771, ("EEG", "C4-A1")),
+BENCHMARKS = {
+    "sleep_edf_20": _Benchmark(20, 42_308, ("Fpz-Cz",)),
+    "sleep_edf_78": _Benchmark(78, 195_479, ("Fpz-Cz",)),
+    "isruc": _Benchmark(10, 8589, ("C4-A1",)),
+    "shhs": _Benchmark(120, 39_771, ("EEG", "C4-A1")),
 }
 _SOURCES = {
     "sleepfc": "Li et al. 2024, which leaves out each night's first nine epochs",
@@ -59,7 +60,7 @@ def published(record: Mapping[str, Any]) -> dict[str, Any] | None:
     model, layout = config.model.name, config.data.layout
     if dataset["simulated"] or not (results := _RESULTS.get((model, layout, config.cv.folds))):
         return None
-    ours, recipe, benchmark = flatten(config), flatten(default_config(model)), _BENCHMARKS[layout]
+    ours, recipe, benchmark = flatten(config), flatten(default_config(model)), BENCHMARKS[layout]
     same_model = not config.train.init and all(
         ours[name] == recipe[name] for name in ours.keys() - _IGNORED_FIELDS if name.startswith(_MODEL_FIELDS)
     )

@@ -28,6 +28,7 @@ from sleepfc_jax.training.initial import Variables, stored_variables
 from sleepfc_jax.training.step import Learner
 from sleepfc_jax.training.sweep.devices import FoldPerDevice
 from sleepfc_jax.training.sweep.engine import Engine, Predict
+from sleepfc_jax.training.sweep.fast_paths import checked
 from sleepfc_jax.training.sweep.runtime import keep_compiled_code, lacking_memory
 
 FlaxModel = tuple[nn.Module, Variables]
@@ -105,7 +106,7 @@ class JaxBackend:
         learner, device = Learner.of(config), jax.local_devices()[0]
         self._variables = stored_variables(file.arrays, learner.blank_state.variables)
         size = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
-        self._engine = Engine(learner, FoldPerDevice((device,)), size)
+        self._engine = Engine(learner, checked(FoldPerDevice((device,)), [learner])[0], size)
 
     def logits(self, nights: Sequence[Epochs]) -> list[Floats]:
         request = Predict(self._variables, nights, lambda done, total: show(Status("Staging", done, total)))

@@ -22,6 +22,8 @@ from sleepfc_jax.data.folds import Split, cross_validation, holdout, leaving_out
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path
 from sleepfc_jax.formats.stored.run_folder import VERSION, RunFolder
+from sleepfc_jax.models.layers import platform
+from sleepfc_jax.models.layers.kernels import library
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.training.exported import StartingModel, with_its_stem
 from sleepfc_jax.training.fold import Fold, Start
@@ -30,6 +32,7 @@ from sleepfc_jax.training.saving.record import as_in_version, check_workdir, ope
 from sleepfc_jax.training.step import Learner
 from sleepfc_jax.training.sweep.devices import DataParallel, FoldPerDevice, Placement
 from sleepfc_jax.training.sweep.engine import Engine, FoldFailedError, Task, sweep
+from sleepfc_jax.training.sweep.fast_paths import checked
 from sleepfc_jax.training.sweep.hosts import ALONE, Host
 from sleepfc_jax.training.sweep.runtime import check_accelerator, explaining_lack_of_memory, keep_compiled_code
 
@@ -56,11 +59,18 @@ class Plan:
         return open_run(self.run, self.command, self.config, self.dataset, self.splits, init, self._compute)
 
     @functools.cached_property
+    def _checked(self) -> tuple[Placement, dict[str, str]]:
+        return checked(self.placement, (Learner.of(in_phase(self.config, phase)) for phase in phases(self.config)))
+
+    @functools.cached_property
     def _compute(self) -> dict[str, Any] | None:
         if not self.folds:
             return None
-        paths = self.learner.paths(self.placement.target, self.config.train.batch_size)
-        return {"device": self.placement.devices[0].device_kind, **paths}
+        placement, faults = self._checked
+        paths = sorted({call.path for call in self.learner.attention_calls(placement.target)})
+        with platform.tracing_for(placement.target):
+            compute = {"device": placement.devices[0].device_kind, "attention": paths, "cpu_kernels": library.usable()}
+        return compute | ({"failed_checks": faults} if faults else {})
 
     def train(self, stop: threading.Event | None = None) -> list[FoldFailedError]:
         """Trains the planned folds, and returns the errors of those that failed."""
@@ -105,7 +115,7 @@ class Plan:
             Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k])
             for k in sorted(starts)
         )
-        engine = Engine(learner, self.placement, config.train.batch_size)
+        engine = Engine(learner, self._checked[0] if starts else self.placement, config.train.batch_size)
         with explaining_lack_of_memory(config, run, own_phases[0]):
             failures = sweep(map(task, folds), engine, stop)
         log.debug("Share of training spent waiting for data: %f", engine.wait_share)
@@ -150,7 +160,10 @@ def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
     config, learner, start, dataset = _prepare(config, run, "fit", dataset_for)
     split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)
     common_size = math.gcd(*(in_phase(config, phase).train.batch_size for phase in phases(config)))
-    placement = DataParallel.over(jax.local_devices(), common_size, config.deterministic)
+    # A CPU's devices share its cores anyway, and a batch that is split over them can't use the C++ kernels.
+    first, *others = jax.local_devices()
+    devices = [first] if first.platform == "cpu" else [first, *others]
+    placement = DataParallel.over(devices, common_size, config.deterministic)
     return Plan("fit", config, run, learner, dataset, [split], [] if run.fold(0).finished else [0], placement, start)
 
 
@@ -173,7 +186,7 @@ def _prepare(
         check_labels(config)
     keep_compiled_code(cache_folder(config.data))
     learner = Learner.of(config)
-    size = _check_model(config, learner)
+    size = check_model(config, learner)
     start = StartingModel(config, learner) if config.train.init else None
     dataset = load(config)
     summary = SIZE.format_map(dataset.describe())
@@ -181,7 +194,7 @@ def _prepare(
     return config, learner, start, dataset
 
 
-def _check_model(config: ConfigDict, learner: Learner) -> int:
+def check_model(config: ConfigDict, learner: Learner) -> int:
     """Traces the model without running it, and gives its number of parameters."""
     window, remedy = learner.window, "docs/reference.md says how the sizes must fit together."
     try:

@@ -19,8 +19,7 @@ from numpy.typing import ArrayLike
 from sleepfc_jax.catalog import find_model
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.models.layers import platform, widened
-from sleepfc_jax.models.layers.attention import recording_paths
-from sleepfc_jax.models.layers.kernels import library
+from sleepfc_jax.models.layers.attention import Call, recording_calls
 from sleepfc_jax.models.layers.scheduling import in_groups
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED
 from sleepfc_jax.training import initial
@@ -116,12 +115,12 @@ class Learner:
     def _shapes(self) -> initial.FirstPass:
         return initial.shapes(self.module, self.window.epochs)
 
-    def paths(self, target: platform.Target, batch_size: int) -> dict[str, Any]:
-        """Which implementations the model uses on this target. They differ in speed and in rounding."""
-        signal = jax.ShapeDtypeStruct((batch_size, self.window.epochs, EPOCH_SAMPLES), jnp.float32)
-        with platform.tracing_for(target), recording_paths() as taken:
+    def attention_calls(self, target: platform.Target) -> set[Call]:
+        """Which paths the model takes on this target. They differ in speed and in rounding."""
+        signal = jax.ShapeDtypeStruct((1, self.window.epochs, EPOCH_SAMPLES), jnp.float32)
+        with platform.tracing_for(target), recording_calls() as calls:
             jax.eval_shape(lambda *inputs: self.logits(*inputs), self.blank_state.variables, signal)
-            return {"attention": sorted(taken), "cpu_kernels": library.usable()}
+        return calls
 
     def loss(self, params: dict[str, Any], state: State, batch: Batch) -> tuple[Array, dict[str, Any]]:
         """Returns the mean loss over the batch's scored epochs, and the new batch statistics."""

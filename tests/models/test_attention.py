@@ -12,18 +12,18 @@ from sleepfc_jax.models.layers.attention import (
     blockwise_attention,
     cudnn_attention,
     looped_attention,
-    recording_paths,
-    splash_attention,
+    pallas_attention,
+    recording_calls,
 )
 from sleepfc_jax.models.layers.kernels import library
 from sleepfc_jax.models.layers.platform import Target, tracing_for
 from tests.models.reference import assert_is_attention, heads
 
-splash_interpreted = partial(splash_attention, interpret=True)
+pallas_interpreted = partial(pallas_attention, interpret=True)
 every_path = pytest.mark.parametrize(
     "path",
-    [attention, batched_attention, blockwise_attention, looped_attention, cudnn_attention, splash_interpreted],
-    ids=["this machine's", "batched", "blockwise", "looped", "padded for cuDNN", "splash"],
+    [attention, batched_attention, blockwise_attention, looped_attention, cudnn_attention, pallas_interpreted],
+    ids=["this machine's", "batched", "blockwise", "looped", "padded for cuDNN", "pallas"],
 )
 
 
@@ -52,9 +52,9 @@ def test_the_path_is_the_formula_in_bfloat16(path):
 
 
 @pytest.mark.slow
-def test_splash_joins_several_blocks_and_shares_a_batch_between_devices():
+def test_pallas_joins_several_blocks_and_shares_a_batch_between_devices():
     with tracing_for(Target("tpu", batch_mesh=jax.sharding.Mesh(jax.devices()[:2], "batch"))):
-        assert_is_attention(splash_interpreted, *heads(700, 16, 16))
+        assert_is_attention(pallas_interpreted, *heads(1200, 16, 16))
 
 
 @pytest.mark.parametrize(
@@ -65,11 +65,12 @@ def test_splash_joins_several_blocks_and_shares_a_batch_between_devices():
         (Target("gpu"), 1200, "bfloat16", "blockwise"),
         (Target("gpu", has_cudnn_attention=True), 1200, "float32", "blockwise"),
         (Target("gpu", has_cudnn_attention=True), 1200, "bfloat16", "cudnn"),
-        (Target("tpu"), 240, "float32", "splash"),
+        (Target("gpu", has_cudnn_attention=True), 5, "bfloat16", "batched"),
+        (Target("tpu"), 240, "float32", "pallas"),
     ],
 )
 def test_each_target_has_its_path(monkeypatch, target, time, dtype, expected):
     monkeypatch.setattr(library, "usable", lambda: False)
-    with tracing_for(target), recording_paths() as taken:
+    with tracing_for(target), recording_calls() as taken:
         jax.eval_shape(lambda x: attention(x, x, x), jax.ShapeDtypeStruct((2, time, 8, 16), dtype))
-    assert taken == {expected}
+    assert {call.path for call in taken} == {expected}

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sleepfc_jax.models.layers.attention import attention, recording_paths
+from sleepfc_jax.models.layers.attention import attention, recording_calls
 from sleepfc_jax.models.layers.kernels import library
 from sleepfc_jax.models.layers.kernels.convolution import kernel_convolution
 from sleepfc_jax.models.layers.kernels.library import build
@@ -92,10 +93,20 @@ def compiler(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("compiler")
-def test_jobs_that_start_together_each_get_a_whole_library(tmp_path):
-    with ThreadPoolExecutor(6) as pool:
-        assert set(pool.map(lambda _: build(tmp_path / "cache").read_text(), range(12))) == {"half and half"}
-    assert len(list((tmp_path / "cache").iterdir())) == 1
+def test_jobs_that_start_together_all_get_one_whole_library(tmp_path):
+    with ExitStack() as opened, ThreadPoolExecutor(6) as pool:
+        files = list(pool.map(lambda _: opened.enter_context(build(tmp_path / "cache").open()), range(12)))
+        assert {file.read() for file in files} == {"half and half"}
+        [kept] = (tmp_path / "cache").iterdir()
+        assert {os.fstat(file.fileno()).st_ino for file in files} == {kept.stat().st_ino}
+
+
+@pytest.mark.parametrize(
+    ("name", "spelling"), [(r"tools\g++", "{} -O1"), (r"my tools\g++", "{}"), ("my g++", '"{}" -O1')]
+)
+def test_cxx_may_be_a_windows_path(compiler, tmp_path, monkeypatch, name, spelling):
+    monkeypatch.setenv("CXX", spelling.format(compiler.rename(tmp_path / name)))
+    assert build(tmp_path / "cache").read_text() == "half and half"
 
 
 @pytest.mark.usefixtures("compiler")
@@ -122,9 +133,10 @@ def test_without_kernels_it_says_so_once_and_still_attends(compiler, tmp_path, m
     # In the third case the stand-in's output is no library, and loading it fails.
     monkeypatch.setattr(library, "_folder", tmp_path)
     monkeypatch.setattr(library, "_loaded", functools.cache(library._loaded.__wrapped__))
-    with recording_paths() as taken:
-        assert_is_attention(attention, *heads(200, 4, 4))
-    assert taken == {"looped"}
+    assert_is_attention(attention, *heads(200, 4, 4))
+    with recording_calls() as calls:
+        attention(*heads(200, 4, 4))
+    assert [call.path for call in calls] == ["looped"]
     assert not library.usable()
     [warning] = [record.message for record in caplog.records if record.levelname == "WARNING"]
     assert fault in warning

@@ -1,5 +1,6 @@
 """No accelerator runs here. These show that the step can be compiled for one, and no more."""
 
+import configparser
 import re
 from unittest.mock import Mock
 
@@ -7,12 +8,13 @@ import jax
 import numpy as np
 import pytest
 from jax._src.cudnn import fused_attention_stablehlo as cudnn
+from packaging.requirements import Requirement
 
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.models.layers.platform import Target, tracing_for
 from sleepfc_jax.training.step import Batch, Learner
 from sleepfc_jax.training.sweep.devices import FoldPerDevice
-from tests.builders import TINY
+from tests.builders import ROOT, TINY
 from tests.models.reference import normal, random_variables
 
 
@@ -36,7 +38,7 @@ def stores_scores(code):
 def test_the_full_size_step_lowers_with_no_score_matrix(platform, precision):
     code = lowered(Target(platform), precision=precision)
     assert not stores_scores(code)
-    assert ("splash_mha" in code, "32x8x128x1200xf32" in code) == (platform == "tpu", platform == "gpu")
+    assert ("tpu_custom_call" in code, "32x8x128x1200xf32" in code) == (platform == "tpu", platform == "gpu")
 
 
 @pytest.mark.slow
@@ -45,6 +47,25 @@ def test_on_a_recent_gpu_bfloat16_lowers_to_the_fused_kernel(monkeypatch):
     code = lowered(Target("gpu", has_cudnn_attention=True), precision="bfloat16")
     assert not stores_scores(code)
     assert "stablehlo.while" not in code  # neither the encoder nor the self-context is left to the blockwise path
+
+
+@pytest.mark.parametrize("model", ["sleepfc", "sleepfc_lite"])
+@pytest.mark.slow
+def test_a_single_epoch_traces_for_cudnn_although_its_levels_have_odd_lengths(monkeypatch, model):
+    monkeypatch.setattr(cudnn, "check_cudnn_version", lambda: 91000)
+    fields = {"window.epochs": 1, "model.layers": 1, "precision": "bfloat16"}
+    learner = Learner.of(load_config(f"isruc:{model}", fields))
+    batch = Batch(np.zeros((2, 1, 3000), np.float32), np.zeros((2, 1), np.int8), np.float32(0))
+    with tracing_for(Target("gpu", has_cudnn_attention=True)):
+        assert "dot_product_attention_bwd" in str(jax.make_jaxpr(learner.step)(learner.blank_state, batch))
+
+
+def test_the_cuda12_extra_gets_a_cudnn_that_runs_on_a_v100():
+    settings = configparser.ConfigParser(interpolation=None)
+    settings.read(ROOT / "setup.cfg")
+    wanted = map(Requirement, settings["options.extras_require"]["cuda12"].strip().splitlines())
+    [versions] = [each.specifier for each in wanted if each.name == "nvidia-cudnn-cu12"]
+    assert list(versions.filter(["9.10.2.21", "9.11.0.98"])) == ["9.10.2.21"]
 
 
 @pytest.mark.slow

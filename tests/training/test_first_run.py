@@ -78,7 +78,7 @@ def test_fine_tuning_saves_nothing_before_its_first_step(failing, command, model
 
 def test_a_run_that_is_still_on_its_first_steps_keeps_its_workdir(sleepfc, failing, command, tmp_path):
     failing(MemoryError())
-    with filelock.FileLock(RunFolder(tmp_path).fold(0).lock):
+    with filelock.FileLock(tmp_path / "fold_00" / ".lock"):
         assert_refused(sleepfc(*command, "--config.seed=5"), "another config")
 
 
@@ -107,6 +107,31 @@ def test_a_run_records_each_way_in_which_it_has_computed(failing, tmp_path, monk
         {"device": "cpu", "attention": ["cpu_kernel"], "cpu_kernels": True},
         {"device": "cpu", "attention": ["batched"], "cpu_kernels": False},
     ]
+
+
+def test_fit_keeps_the_kernels_when_the_cpu_is_several_devices(failing, command, tmp_path):
+    """It is after `train`, in the same process."""
+    command[0] = "fit"
+    command.remove("--folds=0")
+    failing(MemoryError())
+    assert jax.local_device_count() > 1
+    assert RunFolder(tmp_path).read_record()["compute"][0]["cpu_kernels"] == library.usable()
+
+
+RENAMED = """
+import sys, jax, jaxlib.utils, orbax.checkpoint
+del jaxlib.utils.absl_set_min_log_level
+sys.modules["jax._src.distributed"] = None
+from sleepfc_jax.cli.main import main
+print(main([*sys.argv[1:], "--distributed"]), main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.slow
+def test_training_outlives_jaxs_private_names(command):
+    done = subprocess.run([sys.executable, "-c", RENAMED, *command], capture_output=True, text=True)
+    assert done.stdout.endswith("2 0\n"), done.stderr
+    assert "it does not work with JAX" in done.stderr
 
 
 @pytest.mark.slow

@@ -1,13 +1,14 @@
 """Softmax attention, by the path that suits the platform."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import PartitionSpec
@@ -21,10 +22,18 @@ from sleepfc_jax.models.layers.kernels.attention import kernel_attention
 LONG = 192
 """Sequences shorter than this are short enough to keep all their score matrices in memory."""
 
-_taken: ContextVar[set[str]] = ContextVar("taken")
 _BLOCK = 128
-_TPU_TILE = 128
-_MOST_TILES_IN_A_BLOCK = 5
+
+
+class Call(NamedTuple):
+    path: str
+    query_shape: tuple[int, ...]
+    """Without the batch."""
+    width: int
+    dtype: str
+
+
+_calls: ContextVar[set[Call]] = ContextVar("calls")
 
 
 class SelfAttention(nn.Module):
@@ -50,29 +59,33 @@ def attention(
 ) -> Float[Array, "batch time heads width"]:
     """softmax(QK'/√d) V for each head."""
     path = _choose_path(query, value)
-    _taken.get(set()).add(path)
+    if (calls := _calls.get(None)) is not None:
+        calls.add(Call(path, query.shape[1:], value.shape[-1], query.dtype.name))
+        return value
     return _PATHS[path](query, key, value)
 
 
 @contextmanager
-def recording_paths() -> Iterator[set[str]]:
-    """Collects the names of the paths that are traced within it."""
-    token = _taken.set(set())
+def recording_calls() -> Iterator[set[Call]]:
+    """Collects the calls of `attention` and makes none, since a path may raise. Use it only to trace shapes."""
+    token = _calls.set(set())
     try:
-        yield _taken.get()
+        yield _calls.get()
     finally:
-        _taken.reset(token)
+        _calls.reset(token)
 
 
 def _choose_path(query: Array, value: Array) -> str:
     target = platform.target()
     if query.dtype != "float64" and library.usable():
         return "cpu_kernel"
-    if target.has_cudnn_attention and fits_cudnn(query, value):
+    if target.has_cudnn_attention and "cudnn" not in target.refused and fits_cudnn(query, value):
         return "cudnn"
     if query.shape[1] < LONG:
         return "batched"
-    return {"cpu": "looped", "tpu": "splash"}.get(target.platform, "blockwise")
+    if target.platform == "tpu" and "pallas" not in target.refused:
+        return "pallas"
+    return "looped" if target.platform == "cpu" else "blockwise"
 
 
 def batched_attention(query: Array, key: Array, value: Array) -> Array:
@@ -98,9 +111,9 @@ def blockwise_attention(query: Array, key: Array, value: Array) -> Array:
 
 
 def fits_cudnn(query: Array, value: Array) -> bool:
-    """cuDNN takes half precision only, and heads whose size is a multiple of 8, up to 128."""
-    width = value.shape[-1]
-    return query.dtype == jnp.bfloat16 and query.shape[-1] <= width <= 128 and width % 8 == 0
+    """cuDNN takes half precision only, heads whose size is a multiple of 8 up to 128, and in training even lengths."""
+    (_, time, _, depth), width = query.shape, value.shape[-1]
+    return query.dtype == jnp.bfloat16 and depth <= width <= 128 and width % 8 == 0 and time % 2 == 0
 
 
 def cudnn_attention(query: Array, key: Array, value: Array) -> Array:
@@ -110,30 +123,14 @@ def cudnn_attention(query: Array, key: Array, value: Array) -> Array:
     return jax.nn.dot_product_attention(query, key, value, scale=scale, implementation="cudnn")
 
 
-def splash_attention(query: Array, key: Array, value: Array, *, interpret: bool = False) -> Array:
-    """Pallas's kernel for TPUs. It takes whole blocks of steps, so the steps are padded and the padding is masked."""
-    from jax.experimental.pallas.ops.tpu import splash_attention as splash  # Pallas is slow to import
+def pallas_attention(query: Array, key: Array, value: Array, *, interpret: bool = False) -> Array:
+    from sleepfc_jax.models.layers.kernels.tpu_attention import tpu_attention  # Pallas is slow to import
 
-    _, time, heads, depth = query.shape
-    blocks = -(-time // (_TPU_TILE * _MOST_TILES_IN_A_BLOCK))
-    block = -(-time // (blocks * _TPU_TILE)) * _TPU_TILE
-    padded = blocks * block
-    mask = splash.NumpyMask(np.broadcast_to(np.arange(padded) < time, (padded, padded)))
-    # With the steps along a tile's lanes, heads of 16 channels are not padded to 128.
-    layouts = dict.fromkeys(("q_layout", "k_layout", "v_layout"), splash.QKVLayout.SEQ_MINOR)
-    sizes = splash.BlockSizes(block, block, block_q_dkv=block, block_kv_dkv=block, use_fused_bwd_kernel=True, **layouts)
-
-    def attend(*inputs: Array) -> Array:
-        kernel = splash.make_splash_mha_single_device(
-            splash.MultiHeadMask([mask] * heads), block_sizes=sizes, interpret=interpret
-        )
-        by_head = (jnp.pad(x, ((0, 0), (0, padded - time), (0, 0), (0, 0))).swapaxes(1, 2) for x in inputs)
-        return jax.vmap(kernel)(*by_head).swapaxes(1, 2)[:, :time]
-
+    attend = functools.partial(tpu_attention, interpret=interpret)
     if mesh := platform.target().batch_mesh:
         split = PartitionSpec(*mesh.axis_names)
-        attend = jax.shard_map(attend, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return attend(query * depth**-0.5, key, value)
+        return jax.shard_map(attend, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(query, key, value)
+    return attend(query, key, value)
 
 
 def looped_attention(query: Array, key: Array, value: Array) -> Array:
@@ -188,5 +185,5 @@ _PATHS = {
     "cpu_kernel": kernel_attention,
     "cudnn": cudnn_attention,
     "looped": looped_attention,
-    "splash": splash_attention,
+    "pallas": pallas_attention,
 }

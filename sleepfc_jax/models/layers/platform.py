@@ -14,6 +14,8 @@ class Target(NamedTuple):
     """cuDNN's fused kernel needs an NVIDIA GPU of compute capability 8.0 or later."""
     batch_mesh: Mesh | AbstractMesh | None = None
     """The devices that share each batch, if there are several. XLA can't split a kernel's work by itself."""
+    refused: frozenset[str] = frozenset()
+    """The fast paths that must not be used: `cudnn`, `pallas` or `cpu_kernel`, which stands for all the C++ kernels."""
 
     @classmethod
     def of(cls, device: jax.Device) -> "Target":
@@ -34,7 +36,8 @@ def tracing_for(chosen: Target) -> AbstractContextManager[None]:
 
 
 def target() -> Target:
-    return _chosen.value or Target.of(jax.local_devices()[0])
+    # Outside the trainer nothing has checked the accelerators' kernels, and none has been run by this project.
+    return _chosen.value or Target.of(jax.local_devices()[0])._replace(refused=frozenset({"cudnn", "pallas"}))
 
 
 def is_cpu() -> bool:

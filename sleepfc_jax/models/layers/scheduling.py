@@ -41,9 +41,9 @@ def each_sequence(
 
 
 def recomputed(module: nn.Module, x: Array, *, train: bool) -> Array:
-    """`module(x)`. On an accelerator, the backward pass computes the activations again and does not keep them."""
+    """`module(x)`. On a GPU, whose memory may be small, the backward pass computes the activations again."""
     call = partial(type(module).__call__, train=train)
-    result: Array = (call if platform.is_cpu() else nn.remat(call))(module, x)
+    result: Array = (nn.remat(call) if platform.target().platform == "gpu" else call)(module, x)
     return result
 
 

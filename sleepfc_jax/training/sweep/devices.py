@@ -20,11 +20,13 @@ class _OnDevices:
     devices: tuple[jax.Device, ...]
     deterministic: bool = False
     """Restricts a GPU to the kernels that give the same result every time."""
+    refused: frozenset[str] = frozenset()
+    """The fast paths that have failed their check."""
 
     @property
     def target(self) -> Target:
         # cuDNN's attention adds up its gradients in no fixed order.
-        found = Target.of(self.devices[0])
+        found = Target.of(self.devices[0])._replace(refused=self.refused)
         return found._replace(has_cudnn_attention=False) if self.deterministic else found
 
     @property

@@ -10,9 +10,9 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
-from jax._src.distributed import global_state  # JAX has no public way to learn a rank before its devices are set up
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.training.sweep.runtime import private
 
 _LONGEST_WAIT_MS = 20 * 86_400_000
 
@@ -48,6 +48,11 @@ def among_hosts(coordinator: str | None, processes: int | None, process_id: int 
     JAX aborts a job whose hosts exit more than five minutes apart, and `shutdown_timeout_seconds` does not prevent it.
     Folds exchange no data, so the hosts disconnect at once, and each then works as a single process.
     """
+    # JAX has no public way to learn a rank before its devices are set up.
+    global_state = private("jax._src.distributed:global_state")
+    if not all(hasattr(global_state, name) for name in ("process_id", "num_processes", "client")):
+        remedy = "Start the same command on each host without these flags. The hosts will still share the folds."
+        raise InputError("--distributed", f"it does not work with JAX {jax.__version__}", remedy)
     _connect(coordinator, processes, process_id)
     host = Host(global_state.process_id, global_state.num_processes)
     log.info("Host %d of %d", host.rank + 1, host.hosts)

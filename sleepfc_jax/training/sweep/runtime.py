@@ -3,14 +3,16 @@
 import contextlib
 import logging
 import os
+import pkgutil
 import re
 import socket
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
-from jaxlib.utils import absl_set_min_log_level
 from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
@@ -25,7 +27,7 @@ _FEWEST_THREADS = 4
 _FATAL_ONLY = 3
 _OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
 """The ways in which XLA's allocators, its compilers and NVIDIA's libraries report a lack of memory."""
-
+_UNREAD_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(?P<program>\w+)'")
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,17 @@ def keep_compiled_code(cache: Path) -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
 
 
+@contextmanager
+def keeping_small_programs() -> Iterator[None]:
+    """JAX does not cache what compiles in under a second, but every run would wait for a dozen of those."""
+    usual = jax.config.values[name := "jax_persistent_cache_min_compile_time_secs"]
+    jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(name, usual)
+
+
 def split_cpu(config: ConfigDict) -> None:
     """Makes each core a JAX device, because one small model can't keep two cores busy. A user's setting is kept.
 
@@ -64,32 +77,82 @@ def split_cpu(config: ConfigDict) -> None:
 
 @contextmanager
 def compiling(what: str) -> Iterator[None]:
-    """Shows a progress line, and holds back XLA's "Very slow compile?" notice, which would cut into that line.
-
-    XLA logs the notice as an error and has no flag for it. A real failure still arrives, as an exception.
-    """
-    usual_level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")  # JAX sets it to 1 unless the user has set it
-    quiet = usual_level == "1" and jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    """Shows a progress line while JAX compiles, or loads what it has compiled before."""
     show(Status("Compiling", 0, None, f"{what}, which can take a few minutes"))
-    if quiet:
-        absl_set_min_log_level(_FATAL_ONLY)
     try:
-        yield
+        with _without_slowness_notice(), _repairing_the_cache():
+            yield
     finally:
-        if quiet:
-            absl_set_min_log_level(int(usual_level))
         show(Status("Compiling", 1, 1, "finished"))
 
 
+def private(name: str) -> Any:
+    """A name that JAX does not promise to keep, or None if it has gone. Training must work without it."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
 @contextmanager
-def explaining_lack_of_memory(config: ConfigDict, run: RunFolder, phase: int = 1) -> Iterator[None]:
+def _without_slowness_notice() -> Iterator[None]:
+    """XLA logs "Very slow compile?" as an error, with no flag for it. A real failure still arrives, as an exception."""
+    usual_level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")  # JAX sets it to 1 unless the user has set it
+    is_usual = usual_level == "1" and jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    with contextlib.ExitStack() as stack:
+        if is_usual and (set_level := private("jaxlib.utils:absl_set_min_log_level")):
+            set_level(_FATAL_ONLY)
+            stack.callback(set_level, int(usual_level))
+        yield
+
+
+@contextmanager
+def _repairing_the_cache() -> Iterator[None]:
+    """JAX writes its entries in place and never replaces one, so a killed job can leave a torn one for good.
+
+    It warns of such an entry just before it compiles. Once the entry is removed, it saves the new result there.
+    """
+    show_warning = warnings.showwarning
+
+    def on_warning(message: Warning | str, *details: Any) -> None:
+        unread = _UNREAD_ENTRY.match(str(message))
+        if not (unread and _remove_torn_entries(unread["program"])):
+            show_warning(message, *details)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREAD_ENTRY.pattern)
+        warnings.showwarning = on_warning  # type: ignore[assignment]
+        yield
+
+
+def _remove_torn_entries(program: str) -> bool:
+    """The warning does not name the entry, so each of that program's is unpacked."""
+    unpack = private("jax._src.compilation_cache:decompress_executable")
+
+    def is_torn(entry: Path) -> bool:
+        try:
+            return not unpack(entry.read_bytes())
+        except Exception as error:  # JAX uses zlib or zstd, and each has its own error
+            return not isinstance(error, OSError | MemoryError | TypeError)  # these prove nothing about the entry
+
+    torn = list(filter(is_torn, Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{program}-*-cache")))
+    for entry in torn:
+        with contextlib.suppress(OSError):
+            entry.unlink()
+    return bool(torn)
+
+
+@contextmanager
+def explaining_lack_of_memory(config: ConfigDict, run: RunFolder | None, phase: int = 1) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         if not (platform := lacking_memory(error)):
             raise
         cause = f"the {platform.upper()} ran out of memory with batches of {config.train.batch_size}"
-        raise InputError(run.path, cause, _remedy(config, run, platform, phase)) from error
+        raise InputError(
+            run.path if run else config.model.name, cause, _remedy(config, run, platform, phase)
+        ) from error
 
 
 def lacking_memory(error: Exception) -> str | None:
@@ -103,14 +166,16 @@ def lacking_memory(error: Exception) -> str | None:
     return jax.default_backend()
 
 
-def _remedy(config: ConfigDict, run: RunFolder, platform: str, phase: int) -> str:
+def _remedy(config: ConfigDict, run: RunFolder | None, platform: str, phase: int) -> str:
     changes = []
     if config.train.batch_size > 1:
         changes.append(f"--config.train.{'' if phase else 'phase0.'}batch_size={config.train.batch_size // 2}")
     if platform != "cpu" and config.precision == "float32" and not config.full_precision:
         changes.append("--config.precision=bfloat16")
     change = " or ".join(changes) or "a smaller model or window"
-    if run.has_progress:
+    if not run:
+        remedy = f"Try {change}."
+    elif run.has_progress:
         remedy = f"Free some memory and run the same command to resume, or use a new --workdir with {change}."
     else:
         remedy = f"Run it again with {change}. Nothing has been saved, so you can use the same --workdir."

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import logging
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -19,6 +20,7 @@ import platformdirs
 from jaxtyping import Array
 
 from sleepfc_jax.formats.files.atomic import atomic_path
+from sleepfc_jax.formats.files.shared_disk import exists
 from sleepfc_jax.models.layers import platform
 
 _KERNELS = (
@@ -39,7 +41,8 @@ _SPAN_STEPS = 256
 """Kernels cut each window into spans of at most this many steps. `calls.h` has the same number."""
 _folder = platformdirs.user_cache_path("sleepfc-jax") / "kernels"
 _SOURCES = Path(__file__).parent
-_FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-trapping-math", "-fPIC", "-DNDEBUG")
+_FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-trapping-math", "-DNDEBUG")
+_AS_A_LIBRARY = ("-shared", "-fPIC", "-fvisibility-inlines-hidden")
 _FOR_THIS_PROCESSOR = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
 """For x86, for Arm, and for a compiler that knows neither. The first that the compiler accepts is used."""
 
@@ -55,7 +58,8 @@ def keep_in(folder: Path) -> None:
 def usable() -> bool:
     """Whether the model that is being traced can use the kernels. The first call may compile them."""
     target = platform.target()
-    return target.platform == "cpu" and target.batch_mesh is None and _loaded() is not None
+    is_wanted = target.platform == "cpu" and target.batch_mesh is None and "cpu_kernel" not in target.refused
+    return is_wanted and _loaded() is not None
 
 
 def usable_for_channels(x: Array) -> bool:
@@ -107,28 +111,27 @@ class BuildError(Exception):
 def build(folder: Path, options: Sequence[str] | None = None) -> Path:
     """Returns the shared library in `folder`, and compiles it if it is not there. `options` choose the processor.
 
-    Jobs that start together each compile a copy and rename it into place. That needs no lock, which a shared disk may
-    not offer.
+    Jobs that start together each compile a copy, and all use the first that is ready.
     """
     command, macros = _command(options)
     key = hashlib.sha256(f"{command} {macros} {metadata.version('jaxlib')}".encode())
     for source in sorted([*_SOURCES.glob("*.cc"), *_SOURCES.glob("*.h")]):
         key.update(source.read_bytes())
     library = folder / f"kernels-{key.hexdigest()[:20]}.so"
-    if not library.is_file():
+    if not exists(library):
         log.info("Compiling the CPU kernels. This is needed only once on this kind of machine.")
         # As one unit, the sources read XLA's large headers only once.
         unit = "".join(f'#include "{source.name}"\n' for source in sorted(_SOURCES.glob("*.cc")))
         includes = ["-I", str(_SOURCES), "-isystem", jax.ffi.include_dir()]
-        with atomic_path(library) as draft:
-            _run([*command, *includes, "-shared", "-o", str(draft), "-x", "c++", "-"], unit)
+        with atomic_path(library, replace=False) as draft:
+            _run([*command, *includes, *_AS_A_LIBRARY, "-o", str(draft), "-x", "c++", "-"], unit)
     return library
 
 
 def _command(options: Sequence[str] | None) -> tuple[list[str], str]:
     """The compiler with its flags, and its predefined macros, which name its version and the processor's features."""
     installed = [name for name in ("c++", "g++", "clang++") if shutil.which(name)]
-    compiler = shlex.split(os.environ.get("CXX", "")) or installed[:1]
+    compiler = _words(os.environ.get("CXX", "")) or installed[:1]
     if not compiler:
         raise BuildError("no C++ compiler was found")
     for choice in _FOR_THIS_PROCESSOR if options is None else [options]:
@@ -138,6 +141,14 @@ def _command(options: Sequence[str] | None) -> tuple[list[str], str]:
         except BuildError as error:
             failure = error
     raise failure
+
+
+def _words(command: str) -> list[str]:
+    """Splits as a shell does, but keeps the backslashes and spaces of a Windows path."""
+    try:
+        return [command] if shutil.which(command) else shlex.split(re.sub(r"\\(?! )", r"\\\\", command))
+    except ValueError as error:
+        raise BuildError(f"CXX is not a command: {error}") from error
 
 
 def _run(command: Sequence[str], source: str) -> str:
