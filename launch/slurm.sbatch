@@ -8,8 +8,11 @@
 #   sbatch --array=0-19 launch/slurm.sbatch --config sleep_edf_20 --config.data.dir=DATA --workdir RUN
 # A study works in both ways:
 #   sbatch --nodes=40 launch/slurm.sbatch study sleepfc_ablation --config sleep_edf_20 --config.data.dir=DATA
+# On a partition without GPUs:
+#   sbatch --gpus-per-node=0 launch/slurm.sbatch --config demo --workdir RUN
 #
-# Whoever finishes last pools the results. After pre-emption or a time limit, submit the same command to resume.
+# Whoever finishes last pools the results. Two minutes before its time limit, a job saves and requeues itself.
+# After any other failure, submit the same command to resume.
 #
 #SBATCH --job-name=sleepfc
 #SBATCH --ntasks-per-node=1
@@ -19,11 +22,15 @@
 #SBATCH --time=24:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
-#SBATCH --signal=TERM@120
+#SBATCH --signal=B:USR1@120
 set -euo pipefail
 
-# Each task stops at once if JAX finds no accelerator. Set this to 0 to train on a partition without one.
-export SLEEPFC_REQUIRE_ACCELERATOR="${SLEEPFC_REQUIRE_ACCELERATOR:-1}"
+most_requeues=50  # a job whose time limit is too short for any progress must end at some point
+
+# Unless the job has asked for no GPU, each task stops at once if JAX finds no accelerator.
+if [[ "${SLURM_GPUS_PER_NODE:-}" != 0 ]]; then
+    export SLEEPFC_REQUIRE_ACCELERATOR="${SLEEPFC_REQUIRE_ACCELERATOR:-1}"
+fi
 
 command=train
 if [[ "${1:-}" == study ]]; then
@@ -31,12 +38,33 @@ if [[ "${1:-}" == study ]]; then
     shift
 fi
 
+# Under Slurm, JAX gives each task one GPU. For more on a node, raise --ntasks-per-node with --gpus-per-node.
+share=(--distributed)
+if [[ -n "${SLURM_ARRAY_TASK_ID:-}" ]]; then
+    share=(--folds "$SLURM_ARRAY_TASK_ID")
+fi
+
+# In an array, the last task has the array's own number, which would name all the tasks.
+job="${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}}"
+job="${job:-${SLURM_JOB_ID:-}}"
+
+# SIGTERM makes the tasks save. When Slurm sends it, this script must stay, or the tasks would be killed with it.
+out_of_time=false
+trap 'out_of_time=true; scancel --signal=TERM "$job" || true' USR1
+trap : TERM
+
 # Not every version of srun inherits --cpus-per-task. The other two flags stop a cluster's own defaults from
 # ending the remaining tasks when the first one exits.
-launch=(srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-4}" --wait=0 --kill-on-bad-exit=0 sleepfc "$command")
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-4}" --wait=0 --kill-on-bad-exit=0 sleepfc "$command" "${share[@]}" "$@" &
+tasks=$!
+while kill -0 "$tasks" 2> /dev/null; do
+    wait "$tasks" || true  # a signal ends the wait early
+done
+status=0
+wait "$tasks" || status=$?
 
-if [[ -n "${SLURM_ARRAY_TASK_ID:-}" ]]; then
-    exec "${launch[@]}" --folds "$SLURM_ARRAY_TASK_ID" "$@"
+if $out_of_time && ((status != 0 && ${SLURM_RESTART_COUNT:-0} < most_requeues)); then
+    echo "The time limit is near, so job $job has saved and is requeued."
+    scontrol requeue "$job"
 fi
-# Under Slurm, JAX gives each task one GPU. For more on a node, raise --ntasks-per-node with --gpus-per-node.
-exec "${launch[@]}" --distributed "$@"
+exit "$status"

@@ -111,3 +111,41 @@ def test_the_slurm_script_passes_its_cores_and_starts_hosts_or_one_fold(tmp_path
     options, command = subprocess.check_output(script, env=env, text=True).split(" sleepfc ")
     assert "--cpus-per-task=12" in options.split()
     assert command == f"{expected} --config isruc\n"
+
+
+@pytest.fixture
+def slurm_job(tmp_path):
+    """Runs the script with stand-ins for Slurm, and returns what they were asked to do."""
+
+    def run(srun, **variables):
+        stand_ins = {"srun": srun, "scancel": 'echo scancel "$@"; touch stopped', "scontrol": 'echo scontrol "$@"'}
+        for name, body in stand_ins.items():
+            (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+            (tmp_path / name).chmod(0o755)
+        env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "9", **variables}
+        script = ["bash", ROOT / "launch" / "slurm.sbatch"]
+        return subprocess.run(script, env=env, cwd=tmp_path, stdout=subprocess.PIPE, text=True).stdout.splitlines()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("variables", "status", "requeued"),
+    [
+        ({}, 143, ["9"]),
+        ({"SLURM_ARRAY_JOB_ID": "9", "SLURM_ARRAY_TASK_ID": "3"}, 143, ["9_3"]),
+        ({}, 0, []),
+        ({"SLURM_RESTART_COUNT": "50"}, 143, []),
+    ],
+    ids=["a job", "a task", "finished just in time", "requeued too often"],
+)
+def test_near_its_time_limit_a_job_saves_and_then_requeues_itself(slurm_job, variables, status, requeued):
+    srun = f"kill -USR1 $PPID; until [ -e stopped ]; do sleep 0.01; done; echo saved; exit {status}"
+    stopping, saving, *rest = slurm_job(srun, **variables)
+    assert (stopping.split()[:2], saving) == (["scancel", "--signal=TERM"], "saved")
+    assert [line.split()[-1] for line in rest if line.startswith("scontrol requeue")] == requeued
+
+
+@pytest.mark.parametrize(("gpus", "required"), [("1", "1"), ("0", "")])
+def test_a_job_that_asks_for_no_gpu_needs_none(slurm_job, gpus, required):
+    assert slurm_job('echo "$SLEEPFC_REQUIRE_ACCELERATOR"', SLURM_GPUS_PER_NODE=gpus) == [required]
