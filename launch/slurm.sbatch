@@ -26,6 +26,7 @@
 set -euo pipefail
 
 most_requeues=50  # a job whose time limit is too short for any progress must end at some point
+most_seconds_to_save=90  # a task that is compiling can't stop, but then it has nothing new to save
 
 # Unless the job has asked for no GPU, each task stops at once if JAX finds no accelerator.
 if [[ "${SLURM_GPUS_PER_NODE:-}" != 0 ]]; then
@@ -49,22 +50,24 @@ job="${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}}"
 job="${job:-${SLURM_JOB_ID:-}}"
 
 # SIGTERM makes the tasks save. When Slurm sends it, this script must stay, or the tasks would be killed with it.
-out_of_time=false
-trap 'out_of_time=true; scancel --signal=TERM "$job" || true' USR1
+deadline=
+trap 'deadline=$((SECONDS + most_seconds_to_save)); scancel --signal=TERM "$job" || true' USR1
 trap : TERM
 
 # Not every version of srun inherits --cpus-per-task. The other two flags stop a cluster's own defaults from
 # ending the remaining tasks when the first one exits.
 srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-4}" --wait=0 --kill-on-bad-exit=0 sleepfc "$command" "${share[@]}" "$@" &
 tasks=$!
-while kill -0 "$tasks" 2> /dev/null; do
-    wait "$tasks" || true  # a signal ends the wait early
+while kill -0 "$tasks" 2> /dev/null && ((SECONDS <= ${deadline:-SECONDS})); do
+    sleep 0.2 || true
 done
-status=0
-wait "$tasks" || status=$?
+status=1
+if ! kill -0 "$tasks" 2> /dev/null; then
+    wait "$tasks" && status=0 || status=$?
+fi
 
-if $out_of_time && ((status != 0 && ${SLURM_RESTART_COUNT:-0} < most_requeues)); then
-    echo "The time limit is near, so job $job has saved and is requeued."
+if [[ -n "$deadline" ]] && ((status != 0 && ${SLURM_RESTART_COUNT:-0} < most_requeues)); then
+    echo "The time limit is near, so job $job is requeued."
     scontrol requeue "$job"
 fi
 exit "$status"

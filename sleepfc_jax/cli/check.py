@@ -46,4 +46,5 @@ def _lines(report: Mapping[str, Any]) -> Iterator[str]:
         )
         size = f"{sweep['subjects']} subjects of {sweep['epochs_per_subject']:,} epochs"
         yield f"             {'assuming' if sweep['size_is_assumed'] else 'with'} {size}"
+    yield from report["notes"]
     yield from report["problems"] or ["All checks passed."]

@@ -26,6 +26,8 @@ class Schedule:
     max_steps: int
     warm_up: int
     steps_per_pass: int
+    starts_trained: bool = False
+    """Whether its starting point is validated, and so may be its best."""
 
     @classmethod
     def of(cls, train: ConfigDict, phase: int, steps_per_pass: int = 1) -> "Schedule":
@@ -40,14 +42,14 @@ class Schedule:
             max_steps=min(filter(None, (train.max_steps, own.passes * steps_per_pass)), default=0),
             warm_up=train.warm_up,
             steps_per_pass=steps_per_pass,
+            starts_trained=phase == 2 or bool(phase and (train.init or train.phase0.epochs)),
         )
 
     @property
     def fewest_steps(self) -> int:
         """The number of steps that the phase takes if validation never improves."""
-        return (
-            self._capped((self.patience + (self.phase < 2)) * self.validate_every) if self.patience else self.max_steps
-        )
+        validations = self.patience + (not self.starts_trained)
+        return self._capped(validations * self.validate_every) if self.patience else self.max_steps
 
     def learning_rate(self, step: int) -> float:
         warmed = min(1, (step + 1) / self.warm_up) if self.warm_up else 1

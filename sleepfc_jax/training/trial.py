@@ -20,10 +20,12 @@ from ml_collections import ConfigDict
 from sleepfc_jax.analysis.published import BENCHMARKS
 from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import in_phase, phases
+from sleepfc_jax.config.pool import pooled_datasets
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.folds import cross_validation
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.errors import InputError, TrainingError, describe, one_line
+from sleepfc_jax.models.layers.kernels import library
 from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, STAGES
 from sleepfc_jax.system.parallel import usable_cores
 from sleepfc_jax.system.progress import Status, show
@@ -38,6 +40,8 @@ from sleepfc_jax.training.sweep.engine import Engine, Predict, Train
 
 _TIMED_S, _MOST_STEPS = 3, 30
 _ASSUMED_NIGHTS, _ASSUMED_HOURS = 20, 8
+_NIGHTS = {"hmc": 151, "ucddb": 25, "shhs": 120}
+"""For these, only the length of a night is assumed. The paper on SHHS used parts of its nights."""
 _DRIVERS = ("jax-cuda", "jax-rocm", "libtpu", "nvidia-cudnn")
 
 
@@ -56,10 +60,10 @@ def try_machine(config: ConfigDict) -> dict[str, Any]:
     problems: list[str] = []
     report: dict[str, Any] = {"versions": versions() | _drivers(), "system": platform.platform()}
     report |= {"cores": usable_cores(), "devices": [], "model": config.model.name, "precision": config.precision}
-    report |= {"comparisons": [], "step_s": None, "checkpoint_s": None, "memory_gb": None, "sweep": None}
+    report |= {"comparisons": [], "notes": [], "step_s": None, "checkpoint_s": None, "memory_gb": None, "sweep": None}
     with _noting(problems, "Finding the devices"):
-        report["devices"] = [device.device_kind for device in jax.local_devices()]
         runtime.check_accelerator()
+        report["devices"] = [device.device_kind for device in jax.local_devices()]
     if report["devices"]:
         with _noting(problems, "Training"):
             _try_training(config, report, problems)
@@ -68,7 +72,7 @@ def try_machine(config: ConfigDict) -> dict[str, Any]:
 
 
 def _try_training(config: ConfigDict, report: dict[str, Any], problems: list[str]) -> None:
-    devices = FoldPerDevice(tuple(jax.local_devices()[: config.cv.folds]), config.deterministic)
+    devices = FoldPerDevice(tuple(jax.local_devices()[: _folds(config)]), config.deterministic)
     configs = {phase: in_phase(config, phase) for phase in phases(config) if phase < 2}  # phase 2 has phase 1's step
     learners = [Learner.of(each) for each in configs.values()]
     # Whatever the config, the kernels that the paper's model needs are compared too.
@@ -79,11 +83,16 @@ def _try_training(config: ConfigDict, report: dict[str, Any], problems: list[str
     failed = [each for each in comparisons if each.fault]
     problems += [f"The fast path {each.path} failed in {each.case}: {each.fault}." for each in failed]
 
+    if not comparisons and devices.target.platform == "cpu":
+        report["notes"].append(f"The C++ kernels are not in use, because {library.why_not()}.")
+
     placement, speeds = fast_paths.checked(devices, learners)[0], {}
     for phase, own in configs.items():
         with runtime.explaining_lack_of_memory(own, None, phase):
             speeds[phase] = _take_steps(own, placement)
-    report |= {"step_s": speeds[1].step_s, "sweep": _forecast(config, speeds, placement.slots)}
+    report["step_s"] = speeds[1].step_s
+    with _noting(problems, "Planning the sweep"):
+        report["sweep"] = _forecast(config, speeds, placement.slots)
     with _noting(problems, "Saving a checkpoint"):
         report["checkpoint_s"] = _save_and_restore(config, speeds[1].state)
 
@@ -145,7 +154,7 @@ def _forecast(config: ConfigDict, speeds: dict[int, Speed], slots: int) -> dict[
     subjects, epochs, is_assumed = _size_of_data(config)
     cv, seconds, steps = config.cv, 0.0, 0
     people = [str(number) for number in range(subjects)]
-    split = cross_validation(people, folds=cv.folds, validation=cv.validation_subjects, seed=0)[0]
+    split = cross_validation(people, folds=_folds(config), validation=cv.validation_subjects, seed=0)[0]
     for phase in phases(config):
         own, speed = in_phase(config, phase), speeds[min(phase, 1)]
         window, size = Window(**own.window), own.train.batch_size
@@ -155,9 +164,9 @@ def _forecast(config: ConfigDict, speeds: dict[int, Speed], slots: int) -> dict[
         seconds += schedule.fewest_steps * speed.step_s + batches * speed.batch_s
         steps += schedule.fewest_steps
     return {
-        "least_s": seconds * math.ceil(cv.folds / slots),
+        "least_s": seconds * math.ceil(_folds(config) / slots),
         "least_steps_per_fold": steps,
-        "folds": cv.folds,
+        "folds": _folds(config),
         "folds_at_once": slots,
         "subjects": subjects,
         "epochs_per_subject": epochs,
@@ -165,14 +174,18 @@ def _forecast(config: ConfigDict, speeds: dict[int, Speed], slots: int) -> dict[
     }
 
 
+def _folds(config: ConfigDict) -> int:
+    return max(2, len(pooled_datasets(config.data))) if config.cv.by_dataset else int(config.cv.folds)
+
+
 def _size_of_data(config: ConfigDict) -> tuple[int, int, bool]:
     """Returns the subjects, the epochs of each, and whether these are only assumed."""
-    if known := BENCHMARKS.get(config.data.layout):
+    if (known := BENCHMARKS.get(config.data.layout)) and config.data.layout not in _NIGHTS:
         return known.subjects, known.epochs // known.subjects, False
     simulated, assumed = config.data.simulated, not config.data.simulated.subjects or bool(config.data.dir)
     if assumed:
         enough = 2 * (config.cv.folds + (config.cv.validation_subjects or 0))
-        return max(_ASSUMED_NIGHTS, enough), _ASSUMED_HOURS * 3600 // EPOCH_S, True
+        return _NIGHTS.get(config.data.layout, max(_ASSUMED_NIGHTS, enough)), _ASSUMED_HOURS * 3600 // EPOCH_S, True
     return simulated.subjects, round(simulated.hours * 3600 / EPOCH_S), False
 
 

@@ -55,7 +55,7 @@ def test_check_needs_no_data_and_leaves_nothing_behind(sleepfc, tmp_path, monkey
     report = json.loads(out)
     assert (status, report["ok"], report["problems"]) == (0, True, [])
     assert (report["versions"]["jax"], report["devices"]) == (jax.__version__, ["cpu"] * 4)
-    assert len(report["comparisons"]) == 5 * library.usable()
+    assert len(report["comparisons"]) == 6 * library.usable()
     assert 0.1 < report["memory_gb"] < 100
     # With a patience of 1, phase 1 validates twice and phase 2 once. Five folds take two turns on four devices.
     assert (report["sweep"]["least_s"], report["sweep"]["size_is_assumed"]) == ((20 + 10) * 2.0 * 2, True)
@@ -80,7 +80,7 @@ def test_wrong_numbers_are_caught_by_check_and_by_train(sleepfc, tiny, tmp_path)
     assert err.count("failed its check") == 1
     [compute] = RunFolder(tmp_path / "run").read_record()["compute"]
     assert (compute["attention"], compute["cpu_kernels"]) == (["batched"], False)
-    assert compute["failed_checks"] == {"cpu_kernel": "convolution: it is 1.0% off the formula"}
+    assert compute["failed_checks"] == {"cpu_kernel": "Winograd's convolution: it is 1.0% off the formula"}
 
     status, out, _ = sleepfc("check", "--config", TINY)
     assert status == 1

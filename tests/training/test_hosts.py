@@ -146,6 +146,12 @@ def test_near_its_time_limit_a_job_saves_and_then_requeues_itself(slurm_job, var
     assert [line.split()[-1] for line in rest if line.startswith("scontrol requeue")] == requeued
 
 
+def test_a_job_whose_tasks_cannot_stop_in_time_is_requeued_all_the_same(slurm_job, tmp_path):
+    (tmp_path / "hook").write_text("sleep() { SECONDS=$((SECONDS + 10)); }")  # the script's clock runs fast
+    srun = "exec > /dev/null; kill -USR1 $PPID; while kill -0 $PPID; do sleep 0.01; done 2> /dev/null"
+    assert slurm_job(srun, BASH_ENV=str(tmp_path / "hook"))[-1] == "scontrol requeue 9"
+
+
 @pytest.mark.parametrize(("gpus", "required"), [("1", "1"), ("0", "")])
 def test_a_job_that_asks_for_no_gpu_needs_none(slurm_job, gpus, required):
     assert slurm_job('echo "$SLEEPFC_REQUIRE_ACCELERATOR"', SLURM_GPUS_PER_NODE=gpus) == [required]

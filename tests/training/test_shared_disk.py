@@ -12,17 +12,20 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
 from sleepfc_jax.data import cache
+from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files import shared_disk
 from sleepfc_jax.formats.files.shared_disk import Lock
 from sleepfc_jax.simulator import cohort as simulating
+from sleepfc_jax.training.saving.checkpoints import Checkpoints
+from sleepfc_jax.training.step import State
 from sleepfc_jax.training.sweep.engine import Engine
 from tests.builders import assert_refused
 
-pytestmark = pytest.mark.filterwarnings("ignore:flock not supported")
 STALE = OSError(errno.ESTALE, "Stale file handle")
 
 
@@ -115,6 +118,49 @@ def test_damaged_checkpoints_are_set_aside(sleepfc, command, fold, trained):
     assert (fold / "predictions.csv").read_text() == (trained / "fold_00" / "predictions.csv").read_text()
 
 
+@pytest.fixture
+def phase(tmp_path):
+    """Opens a phase's folder, which has checkpoints at steps 10 and 15, as a new run would."""
+
+    def at(step):
+        return State(np.array(step), {"weights": np.full(3, step)}, {}, (), None, np.zeros(2), np.zeros(()))
+
+    def reopened():
+        checkpoints = Checkpoints(tmp_path, None, at(0))
+        return checkpoints.resume(), lambda step: checkpoints.save(at(step), [])
+
+    _, save = reopened()
+    save(10)
+    save(15)
+    return reopened
+
+
+def test_a_damaged_checkpoint_is_kept_when_training_has_passed_it(phase, tmp_path):
+    (tmp_path / "15" / "record" / "metadata").write_text("{")
+    (latest, _), save = phase()
+    save(20)
+    assert latest.state.step == 10
+    assert (tmp_path / "set-aside" / "15" / "record" / "metadata").read_text() == "{"
+
+
+def test_a_run_that_was_shown_no_checkpoints_stops_when_they_appear(phase, tmp_path, monkeypatch):
+    failing(monkeypatch, Path, "iterdir", FileNotFoundError(), 1)
+    resumed, save = phase()
+    with pytest.raises(InputError, match="later checkpoints"):
+        save(5)
+    assert (resumed, phase()[0][0].state.step) == (None, 15)
+
+
+def test_a_save_outlasts_a_passing_error_and_loses_nothing_to_a_lasting_one(phase, monkeypatch):
+    left = failing(monkeypatch, ocp.StandardCheckpointHandler, "finalize", STALE, 2)
+    _, save = phase()
+    save(20)
+    left += [STALE] * 1000
+    with pytest.raises(InputError, match="Stale file handle"):
+        save(20)
+    assert phase()[0][0].state.step == 20
+
+
 def inodes(folder):
     return {path: path.stat().st_ino for path in folder.rglob("*") if path.suffix in (".f32", ".edf")}
 
@@ -171,7 +217,7 @@ def _weak_locks(request, monkeypatch):
 
     def flock(*_):
         if request.param == "not at all":
-            raise OSError(errno.ENOSYS, "Function not implemented")
+            raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", flock)
     monkeypatch.setattr(socket, "gethostname", lambda: threading.current_thread().name)

@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import sys
 import tempfile
 import threading
 import time
@@ -85,18 +86,17 @@ class Lock:
 
     def _lock_on_this_host(self, held: ExitStack) -> bool | None:
         """Returns None if the disk has no such locks."""
-        import filelock  # slow to import, and reading needs no lock
-
-        lock = filelock.FileLock(self._folder / ".lock", blocking=False)
-        try:
-            held.enter_context(lock)
-            is_locked = True
-        except filelock.Timeout:
-            is_locked = False
-        except (NotImplementedError, OSError):  # if the folder is at fault, the claim reports it
+        if sys.platform == "win32":
             return None
-        # Newer versions of filelock turn to a marker file, which would outlive a killed process.
-        return None if isinstance(lock, filelock.SoftFileLock) else is_locked
+        import fcntl  # filelock would take a disk without locks for a lock that is held, or leave a marker behind
+
+        try:
+            fcntl.flock(held.enter_context((self._folder / ".lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # if the folder is at fault, the claim reports it
+            return None
+        return True
 
     def _claim(self, held: ExitStack, *, alone_on_this_host: bool) -> bool:
         while True:

@@ -48,45 +48,61 @@ class Checkpoints:
         self._folder, self._schedule, self._like = folder.absolute(), schedule, like
         self._previous: set[int] = set()
         self._damaged: set[int] = set()
+        self._passed_over: set[int] = set()
 
     def resume(self) -> tuple[Checkpoint, State | None] | None:
         """Returns the latest undamaged checkpoint whose best state is also undamaged, and that state. It only reads."""
-        steps = sorted(saved_steps(self._folder), reverse=True)
-        for step in steps:
+        for step in sorted(saved_steps(self._folder), reverse=True):
             with suppress(_DamagedError):
                 latest = self._restore(step)
                 best = self._best_state(latest)
                 self._previous = self._needed(step, latest.history)
                 return latest, best
-        if steps:
+            self._passed_over.add(step)
+        if self._passed_over:
             log.warning("%s has no checkpoint that can be resumed, so this phase starts again", self._folder)
         return None
 
     def save(self, state: State, history: Sequence[Validation]) -> None:
         step = int(state.step)
-        # This step's own checkpoint was saved before its validation. Any other that is not older could not be resumed.
-        later = {old: self._set_aside(old) for old in saved_steps(self._folder) if old >= step}
-        replaced = later.pop(step, None) if step in self._previous else None
-        if later:
+        if [self._set_aside(old) for old in self._passed_over & saved_steps(self._folder)]:
             log.warning("%s now holds the checkpoints that could not be resumed", self._folder / _SET_ASIDE)
-        record = {"version": VERSION, "history": history, "checksum": _checksum(state, history)}
+        self._passed_over.clear()
+        found = saved_steps(self._folder)
+        if any(old >= step for old in found - self._previous):
+            cause = "it has later checkpoints, which the disk did not list when this run began"
+            raise InputError(self._folder, cause, "Run the same command again to resume from them.")
+        # A step is saved again after its validation.
+        replaced = self._set_aside(step) if step in found else None
         try:
-            with self._manager(writing=True) as manager:
-                items = ocp.args.Composite(state=ocp.args.StandardSave(state), record=ocp.args.JsonSave(record))
-                manager.save(step, args=items, force=True)
-        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+            self._write(state, history)
+        finally:
             if replaced and step not in saved_steps(self._folder):
                 replaced.rename(self._folder / str(step))
-            cause = "the disk is full" if "No space left" in str(error) else one_line(error)
-            remedy = "Make room and run the same command again; the earlier checkpoints are whole."
-            raise InputError(self._folder, f"a checkpoint could not be saved ({cause})", remedy) from error
         needed = self._needed(step, history)
-        outdated = {old for old in saved_steps(self._folder) if old < step} - needed - self._previous
-        for old in filter(None, [replaced, *map(self._set_aside, outdated)]):
+        for old in filter(None, [replaced, *map(self._set_aside, found - needed - self._previous)]):
             shutil.rmtree(old, ignore_errors=True)  # NFS keeps a file that another job is reading
         with suppress(OSError):
             (self._folder / _SET_ASIDE).rmdir()
         self._previous = needed
+
+    def _write(self, state: State, history: Sequence[Validation]) -> None:
+        record = {"version": VERSION, "history": history, "checksum": _checksum(state, history)}
+        items = ocp.args.Composite(state=ocp.args.StandardSave(state), record=ocp.args.JsonSave(record))
+        for pause in (0, *shared_disk.PAUSES_S):
+            time.sleep(pause)
+            try:
+                with self._manager(writing=True) as manager:
+                    if int(state.step) not in manager.all_steps():  # an error may have come after the last write
+                        manager.save(int(state.step), args=items, force=True)
+                return
+            except (OSError, ValueError) as error:  # TensorStore reports the system's errors as ValueError
+                failure, is_full = error, "No space left" in str(error)
+                if is_full:
+                    break
+        cause = f"a checkpoint could not be saved ({'the disk is full' if is_full else one_line(failure)})"
+        remedy = f"{'Make room' if is_full else 'Check the disk'} and run the same command again"
+        raise InputError(self._folder, cause, f"{remedy}; the earlier checkpoints are whole.") from failure
 
     def _best_state(self, latest: Checkpoint) -> State | None:
         if not latest.history:
@@ -109,7 +125,10 @@ class Checkpoints:
                 log.debug("%s", error)
                 errors.append(error)
         if doubt := next(filterfalse(_blames_the_content, errors), None) or _read_error(folder):
-            remedy = "Nothing was changed. Run the same command again when the disk works, or move that folder away."
+            remedy = (
+                "Nothing was changed. Run the same command again when the disk works. If the folder is lost for good, "
+                "move it away, and the training that depends on it will be repeated."
+            )
             raise InputError(folder, f"this checkpoint could not be read ({one_line(doubt)})", remedy) from doubt
         log.warning("%s is damaged, so an earlier state is used", folder)
         self._damaged.add(step)

@@ -16,7 +16,7 @@ import jax
 from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import find_model
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, one_line
 from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.models.layers.kernels import library
 from sleepfc_jax.system.parallel import usable_cores
@@ -34,12 +34,14 @@ log = logging.getLogger(__name__)
 
 def check_accelerator() -> None:
     """Stops a job that needs a GPU or TPU and has none. JAX would use the CPU, and waste the job's allocation."""
-    if os.environ.get("SLEEPFC_REQUIRE_ACCELERATOR") == "1" and jax.default_backend() == "cpu":
-        remedy = (
-            "Install this package's cuda or tpu extra, and check the driver with nvidia-smi. "
-            "To train on the CPU, set SLEEPFC_REQUIRE_ACCELERATOR=0."
-        )
-        raise InputError(socket.gethostname(), "JAX found no GPU or TPU", remedy)
+    remedy = "Install this package's cuda or tpu extra, and check the driver with nvidia-smi. To train on the CPU, set"
+    try:
+        platform = jax.default_backend()
+    except (RuntimeError, AssertionError) as error:
+        cause = f"JAX could not set up its devices ({one_line(error)})"
+        raise InputError(socket.gethostname(), cause, f"{remedy} JAX_PLATFORMS=cpu.") from error
+    if os.environ.get("SLEEPFC_REQUIRE_ACCELERATOR") == "1" and platform == "cpu":
+        raise InputError(socket.gethostname(), "JAX found no GPU or TPU", f"{remedy} SLEEPFC_REQUIRE_ACCELERATOR=0.")
 
 
 def keep_compiled_code(cache: Path) -> None:

@@ -40,6 +40,7 @@ WIDEST_VECTOR = 16
 _SPAN_STEPS = 256
 """Kernels cut each window into spans of at most this many steps. `calls.h` has the same number."""
 _folder = platformdirs.user_cache_path("sleepfc-jax") / "kernels"
+_failures: list[str] = []
 _SOURCES = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-trapping-math", "-DNDEBUG")
 _AS_A_LIBRARY = ("-shared", "-fPIC", "-fvisibility-inlines-hidden")
@@ -60,6 +61,10 @@ def usable() -> bool:
     target = platform.target()
     is_wanted = target.platform == "cpu" and target.batch_mesh is None and "cpu_kernel" not in target.refused
     return is_wanted and _loaded() is not None
+
+
+def why_not() -> str:
+    return _failures[-1] if _failures else "SLEEPFC_KERNELS is 0"
 
 
 def usable_for_channels(x: Array) -> bool:
@@ -96,6 +101,7 @@ def _loaded() -> str | None:
     try:
         return register(build(_folder))
     except (BuildError, OSError) as error:
+        _failures.append(str(error))
         log.warning(
             "the CPU kernels are not available (%s), so training will be slower. They need GCC or Clang (CXX names "
             "the compiler) and a writable cache. Set SLEEPFC_KERNELS=0 to go without them and without this warning",

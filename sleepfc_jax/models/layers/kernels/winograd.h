@@ -69,6 +69,8 @@ inline bool Pays(const Array& x, int64_t taps, int64_t width) {
   return taps == kTaps && channels % kLanes == 0 && std::min(channels, width) >= 48 && x.shape[1] >= 96;
 }
 
+static thread_local std::array<std::vector<Vector>, 2> kept;
+
 // Six matrices with a row for each group of four steps. A thread has one of each kind, and its memory is used again.
 struct Terms {
   enum Kind : uint8_t { kInput, kOutput };
@@ -77,7 +79,6 @@ struct Terms {
 
   // Rows get a spare vector, so that their addresses don't all compete for one part of the cache.
   Terms(Kind kind, Span span, int64_t columns) : groups((span.steps + 3) / 4), first{nullptr, columns + kLanes} {
-    thread_local std::array<std::vector<Vector>, 2> kept;
     kept[kind].resize(std::max<size_t>(kept[kind].size(), kTerms * (groups + 1) * first.row_stride / kLanes));
     first.data = reinterpret_cast<float*>(kept[kind].data());
   }
