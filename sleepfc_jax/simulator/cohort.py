@@ -134,8 +134,8 @@ def write_cohort(
     def write(subject: int) -> None:
         eeg, stages = simulate_night(seed, subject, hours, files.rate_hz)
         recording, hypnogram = paths[subject]
-        with atomic_path(hypnogram, replace=False) as draft:
-            files.write_stages(draft, stages)
+        if not hypnogram.exists():
+            files.write_stages(hypnogram, stages)
         rng = np.random.default_rng([seed, subject, 1])
         leads = {files.channel: eeg} | {name: other_lead(eeg, rng) for name in files.other_channels}
         with atomic_path(recording, replace=False) as draft:
