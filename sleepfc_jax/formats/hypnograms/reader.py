@@ -6,6 +6,7 @@ import datetime as dt
 import re
 from collections.abc import Iterable, Mapping, Set
 from pathlib import Path
+from typing import Any
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes, read_tables
@@ -29,7 +30,8 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> H
     if path.is_file() and is_edf(path):
         return _with_origin_of_export(_from_edf(path, options))
     if needs_mne(path):
-        return _from_annotations(path, raw_annotations(open_raw(path)), options)
+        raw = open_raw(path)
+        return _from_annotations(path, raw_annotations(raw.annotations, raw), options)
     if is_prepared(path):
         labels = [(f"y[{i}]", label) for i, label in enumerate(read_prepared_labels(path))]
         return from_list(path, labels, HypnogramOptions(codes=options.codes or "aasm"))
@@ -51,8 +53,12 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> H
     return _with_origin_of_export(hypnogram)
 
 
-def read_sequence(argument: str, stages: object, options: HypnogramOptions) -> Hypnogram:
-    """Reads a Python list or array that has one stage for each epoch. Messages call it by the name `argument`."""
+def read_sequence(argument: str, stages: Any, options: HypnogramOptions, recording: Any = None) -> Hypnogram:
+    """Reads a list or array of each epoch's stage, or MNE's Annotations. Messages call it by the name `argument`."""
+    if hasattr(stages, "orig_time"):
+        # MNE counts a Raw's own annotations, and those with a time of origin, from before any cropping.
+        is_timed = hasattr(recording, "first_time") and (stages.orig_time or stages is recording.annotations)
+        return _from_annotations(Path(argument), raw_annotations(stages, recording if is_timed else None), options)
     is_sequence = not isinstance(stages, str | bytes | Mapping | Set) and getattr(stages, "ndim", 1) == 1
     if not (isinstance(stages, Iterable) and is_sequence):
         raise InputError(argument, "it is not a list of stages", 'Give one such as ["W", "N1", "N2"].')

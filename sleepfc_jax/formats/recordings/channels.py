@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError, listing
@@ -127,6 +128,19 @@ def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None
 def eeg_labels(labels: Sequence[str]) -> list[str]:
     """Returns the labels that name an EEG lead. A label that several channels share names none of them."""
     return [label for label in _without_sockets(labels) if _is_eeg(label) and labels.count(label) == 1]
+
+
+def by_suitability(labels: Sequence[str], prefer: str | None) -> list[str]:
+    """Names each EEG lead once, in the order in which `choose_lead` would take them."""
+    references = [label for label in labels if (_electrode(label) or "").startswith("M")]
+    left, leads = eeg_labels(labels), []
+    with suppress(InputError):  # two names for one lead end the list
+        while left:
+            name = choose_lead("", stored := [*left, *references], prefer)
+            channel, minus = find_channel("", stored, name)
+            leads.append(name if minus is not None else stored[channel])
+            left = left[:channel] + left[channel + 1 :] if channel < len(left) else []
+    return leads
 
 
 def _without_sockets(labels: Sequence[str]) -> list[str]:

@@ -170,6 +170,7 @@ def read_recording(
         warnings=(*header.warnings, *warnings),
         unit_warning=next(filter(None, (unit_warning(unit or signal.unit, samples) for signal in signals)), None),
         lights=_lights(header),
+        filters_hz=signals[0].filters_hz,
     )
 
 

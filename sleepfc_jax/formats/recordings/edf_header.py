@@ -49,6 +49,14 @@ class Signal:
     """The number of samples in each record."""
     offset: int
     """The position of the signal's first byte within a record."""
+    filters: str = ""
+
+    @property
+    def filters_hz(self) -> tuple[float | None, float | None]:
+        """The high-pass and the low-pass filter, as in `HP:0.1Hz LP:75Hz`. Some programs swap the two names."""
+        found = (re.search(rf"\b{kind}F?\W*(\d*[.,]?\d+) ?Hz", self.filters, re.IGNORECASE) for kind in ("HP", "LP"))
+        high, low = ((match and float(match[1].replace(",", "."))) or None for match in found)
+        return (low, high) if high and low and high > low else (high, low)
 
     @property
     def is_annotations(self) -> bool:
@@ -201,7 +209,8 @@ def _signals(path: Path, table: bytes, sample_bytes: int) -> tuple[Signal, ...]:
             raise InputError(path, f"channel {label!r} has no valid number of samples", EXPORT_AGAIN)
         physical = _number(field["physical_min"]), _number(field["physical_max"])
         digital = _number(field["digital_min"]), _number(field["digital_max"])
-        signals.append(Signal(label, _text(field["unit"]), physical, digital, int(samples), offset))
+        unit, filters = _text(field["unit"]), _text(field["filters"])
+        signals.append(Signal(label, unit, physical, digital, int(samples), offset, filters))
         offset += int(samples) * sample_bytes
     return tuple(signals)
 

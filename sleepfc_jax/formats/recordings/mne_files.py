@@ -24,6 +24,7 @@ from sleepfc_jax.formats.recordings.recording import (
     load_if_short,
     unit_warning,
 )
+from sleepfc_jax.stages import EPOCH_S
 
 _FORMATS = {".vhdr": "BrainVision", ".set": "EEGLAB", ".fif": "FIF", ".fif.gz": "FIF"}
 _COMPANIONS = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
@@ -61,13 +62,7 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
     """MNE holds its samples in volts, unless `unit` says otherwise."""
     check_unit(unit)
     labels, rate_hz = list(raw.ch_names), exact_rate(raw.info["sfreq"])
-    eeg = [
-        label
-        if kind == "eeg" and label not in raw.info["bads"]
-        else f"({'bad' if kind == 'eeg' else 'not a brain lead'})"
-        for label, kind in zip(labels, raw.get_channel_types(), strict=True)
-    ]
-    picks, warnings = pick_lead(source, labels, eeg, channel, prefer)
+    picks, warnings = pick_lead(source, labels, usable_labels(raw), channel, prefer)
     check_signal(source, int(raw.n_times), rate_hz)
     samples = load_if_short(int(raw.n_times), functools.partial(read_picks, raw, source, picks, unit))
     if raw.first_time:
@@ -84,8 +79,38 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
         start_time=start and start.time().replace(microsecond=0),
         warnings=tuple(warnings),
         unit_warning=unit_warning(unit or "V", samples),
-        lights=find_lights((each.onset_s, each.text) for each in raw_annotations(raw)),
+        lights=find_lights((each.onset_s, each.text) for each in raw_annotations(raw.annotations, raw)),
+        filters_hz=(raw.info["highpass"] or None, raw.info["lowpass"] if raw.info["lowpass"] < rate_hz / 2 else None),
+        bad_spans=tuple(
+            (each.onset_s, each.onset_s + each.duration_s)
+            for each, names in zip(raw_annotations(raw.annotations, raw), raw.annotations.ch_names, strict=True)
+            if each.text.lower().startswith("bad") and each.duration_s
+            if not names or any(labels[i] in names for i in picks)
+        ),
     )
+
+
+def usable_labels(raw: Any) -> list[str]:
+    """The channels' names, with those renamed that are not to be chosen unless the user asks for them."""
+    return [
+        label
+        if kind == "eeg" and label not in raw.info["bads"]
+        else f"({'bad' if kind == 'eeg' else 'not a brain lead'})"
+        for label, kind in zip(raw.ch_names, raw.get_channel_types(), strict=True)
+    ]
+
+
+def as_raw(source: Any) -> Any:
+    """Joins MNE's Epochs end to end, so that each gets one stage. Anything else is returned as it is."""
+    if not (hasattr(source, "ch_names") and hasattr(source, "events")):
+        return source
+    import mne
+
+    data, samples = source.get_data(verbose="error"), round(EPOCH_S * source.info["sfreq"])
+    if not len(data) or data.shape[2] - samples not in (0, 1):  # MNE includes the sample at tmax
+        cause = f"there are {len(data)}, of {data.shape[2] / source.info['sfreq']:g} s each"
+        raise InputError("the Epochs", cause, f"Give the Raw, or epochs of {EPOCH_S} s.")
+    return mne.io.RawArray(np.hstack(data[..., :samples]), source.info, verbose="error")
 
 
 def read_picks(raw: Any, source: str, picks: list[int], unit: str | None, start: int, stop: int) -> Floats:
@@ -97,18 +122,15 @@ def read_picks(raw: Any, source: str, picks: list[int], unit: str | None, start:
     return in_microvolts(np.subtract.reduce(data), unit or "V")
 
 
-def raw_annotations(raw: Any) -> list[Annotation]:
-    """Their onsets count from the first sample. BrainVision's markers lose the prefix that gives their type."""
-    one_sample_s = 1.5 / raw.info["sfreq"]  # a marker that is only a point in time still lasts one sample
+def raw_annotations(annotations: Any, raw: Any = None) -> list[Annotation]:
+    """Their onsets count from the first sample of `raw`. BrainVision's markers lose the prefix of their type."""
+    # A marker that is only a point in time still lasts one sample.
+    first_s, one_sample_s = (0, 0) if raw is None else (raw.first_time, 1.5 / raw.info["sfreq"])
     return [
         Annotation(
-            float(onset - raw.first_time),
-            float(length) if length > one_sample_s else None,
-            str(text).removeprefix("Comment/"),
+            float(onset - first_s), float(length) if length > one_sample_s else None, str(text).removeprefix("Comment/")
         )
-        for onset, length, text in zip(
-            raw.annotations.onset, raw.annotations.duration, raw.annotations.description, strict=True
-        )
+        for onset, length, text in zip(annotations.onset, annotations.duration, annotations.description, strict=True)
     ]
 
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.archives import read_npz
+from sleepfc_jax.formats.recordings.channels import by_suitability
 from sleepfc_jax.formats.recordings.edf import lazy_samples, read_recording
 from sleepfc_jax.formats.recordings.edf_header import RECORDING_SUFFIXES, has_signals, is_edf, read_header
-from sleepfc_jax.formats.recordings.mne_files import from_raw, needs_mne, open_raw, read_picks
+from sleepfc_jax.formats.recordings.mne_files import from_raw, needs_mne, open_raw, read_picks, usable_labels
 from sleepfc_jax.formats.recordings.recording import (
     LazySamples,
     Recording,
@@ -136,6 +137,17 @@ def read_lead(
     if is_raw:
         return from_raw(source, "the Raw", channel=channel, prefer=prefer, unit=unit)
     return from_array(source, exact_rate(rate_hz), unit=unit, channel=channel or "")
+
+
+def eeg_leads(source: Any, prefer: str | None = None) -> list[str]:
+    """Names the EEG leads of a file or a Raw, starting with the most suitable. An array has none."""
+    if isinstance(source, str | os.PathLike) and needs_mne(Path(source)):
+        source = open_raw(Path(source))
+    if isinstance(source, str | os.PathLike):
+        labels = channel_labels(Path(source))
+    else:
+        labels = usable_labels(source) if hasattr(source, "ch_names") else []
+    return by_suitability(labels, prefer)
 
 
 def is_prepared(path: Path) -> bool:

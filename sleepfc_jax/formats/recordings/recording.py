@@ -103,6 +103,10 @@ class Recording:
     """This is kept apart from the warnings, because it does not matter to a model that scales each night."""
     lights: Lights = field(default_factory=Lights)
     """From the recording's own annotations."""
+    filters_hz: tuple[float | None, float | None] = (None, None)
+    """The high-pass and the low-pass filter that the file states."""
+    bad_spans: tuple[tuple[float, float], ...] = ()
+    """The start and end in seconds of what the user has marked as bad."""
 
     @property
     def duration_s(self) -> float:
