@@ -15,6 +15,7 @@ from sleepfc_jax.config import default_config
 def get_config(model: str = "sleepfc") -> ConfigDict:
     config = default_config(model)
     config.data.update(layout="isruc", dir="data/isruc", channel="C4-A1", codes="rk", drop_last=30)
+    config.data.keep_non_eeg = True  # as the papers do
     config.cv.update(folds=10, validation_subjects=2)
     config.train.validate_every = min(config.train.validate_every, 150)  # the dataset is small
     return config

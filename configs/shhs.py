@@ -19,5 +19,6 @@ from sleepfc_jax.config import default_config
 def get_config(model: str = "sleepfc") -> ConfigDict:
     config = default_config(model)
     config.data.update(layout="shhs", dir="data/shhs", channel="EEG", codes="rk", wake_margin=60)
+    config.data.keep_non_eeg = True  # as the papers do
     config.cv.update(folds=20)
     return config

@@ -14,5 +14,6 @@ from sleepfc_jax.config import default_config
 def get_config(model: str = "sleepfc") -> ConfigDict:
     config = default_config(model)
     config.data.update(layout="sleep_edf_78", dir="data/sleep-edf", channel="EEG Fpz-Cz", wake_margin=60)
+    config.data.keep_non_eeg = True  # as the papers do
     config.cv.update(folds=10, validation_subjects=7)
     return config

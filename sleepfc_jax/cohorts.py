@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepfc_jax.analysis.cohort import CohortNight
+from sleepfc_jax.analysis.sleep_statistics import unreliable_warning
 from sleepfc_jax.errors import InputError, by_warning, describe, listing, require_file
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.recordings.opening import open_for_times
 from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.stored.night_files import read_night_table
 from sleepfc_jax.nights.doubts import coarse_stages, nights_of_one_person
 from sleepfc_jax.nights.finding import find_nights
 from sleepfc_jax.nights.in_bed import in_bed, left_out_warning
 from sleepfc_jax.nights.layers import Source, read_stages
 from sleepfc_jax.nights.night import Night
 from sleepfc_jax.nights.results import is_result, record_of
-from sleepfc_jax.stages import EPOCH_S, UNSCORED
+from sleepfc_jax.stages import EPOCH_S, UNSCORED, UNUSABLE
 from sleepfc_jax.system.progress import track
 
 _LONGEST_IN_BED_H = 14
@@ -62,7 +64,7 @@ def read_night(night: Night, options: HypnogramOptions) -> CohortNight:
         require_file(path)
     layer = read_stages(night, open_for_times(night.recording) if night.recording else None, options)
     stages, file, warnings = layer.stages, layer.files[-1], list(layer.warnings)
-    if np.all(stages == UNSCORED):
+    if np.all(stages == UNSCORED) and not is_result(file):
         raise InputError(file, "it has no scored epoch", "Check the file, or leave it out.")
     if is_result(file) and not (layer.is_reviewed or record_of(file)):
         warnings.append("it has no JSON file from `score`, so any lights that were given to `score` are not known")
@@ -78,7 +80,11 @@ def read_night(night: Night, options: HypnogramOptions) -> CohortNight:
         more.append(f"the time in bed is over {_LONGEST_IN_BED_H} hours; give lights_off and lights_on in a manifest")
     share = None if Source.SCORER in layer.sources else float(np.mean(layer.sources[bed] == Source.REVIEWER))
     facts = night.name, night.subject, night.group or _ALL, stages[bed], share, layer.times.simulated
-    return CohortNight(*facts, file.name, [*warnings, *more])
+    tables = filter(None, (read_night_table(path) for path in night.files if path.suffix == ".csv" and is_result(path)))
+    if not (table := next((each for each in tables if len(each.flags) == len(stages)), None)):
+        return CohortNight(*facts, file.name, [*warnings, *more])
+    lost = (np.isin(table.flags, UNUSABLE) & (stages == UNSCORED))[bed]
+    return CohortNight(*facts, file.name, [*warnings, *more, *unreliable_warning(lost)], int(lost.sum()) * EPOCH_S / 60)
 
 
 def _repeats(nights: Sequence[Night]) -> list[str]:

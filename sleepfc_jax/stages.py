@@ -19,6 +19,11 @@ Stages = NDArray[np.int8]
 
 _NAMES = (*STAGES, "?")  # UNSCORED is -1, so it selects "?"
 
+NO_EEG, ARTEFACT = "no_eeg", "artefact"
+UNUSABLE = ("gap", "flat", NO_EEG)
+"""An epoch with one of these flags has nothing to stage."""
+FLAGS = ("", ARTEFACT, "clipped", *UNUSABLE)
+
 
 def stage_names(stages: Iterable[int]) -> list[str]:
     return [_NAMES[stage] for stage in stages]

@@ -20,6 +20,13 @@ def noise(seconds=60, rate=100, seed=0):
     return np.random.default_rng(seed).normal(0, 20, round(seconds * rate))
 
 
+def eeg(seconds=60, rate=100, seed=0):
+    """Noise with an alpha rhythm, which is the least that passes for EEG."""
+    background = noise(seconds, rate, seed)
+    t = np.arange(len(background)) / rate
+    return background + 15 * np.sin(2 * np.pi * 10 * t) * (1 + np.sin(t))
+
+
 def channel(
     label="EEG C4-M1", samples=None, rate=100, unit="uV", physical=("-500", "500"), digital=("-32000", "32000")
 ):
@@ -59,7 +66,7 @@ def write_edf(path, *channels, pad=b" ", tail=b"", **fields):
 
 
 def write_night(folder, name, stages=("W", "N1", "N2", "N2"), label="EEG C4-M1", seed=0):
-    path = write_edf(folder / f"{name}.edf", channel(label, noise(30 * len(stages), seed=seed)))
+    path = write_edf(folder / f"{name}.edf", channel(label, eeg(30 * len(stages), seed=seed)))
     (folder / f"{name}.txt").write_text("\n".join(stages))
     return path
 
@@ -68,7 +75,7 @@ def write_nemar_night(folder, person, stages, session=None):
     """A night of ISRUC as NEMAR has it. Its column `value` has 5 for W, which is REM under the R&K rules."""
     parts = [f"sub-{person}", *([f"ses-{session}"] if session else [])]
     stem = folder.joinpath(*parts, "eeg", "_".join([*parts, "task-sleep"]))
-    signal = noise(30 * len(stages), seed=list(stem.name.encode()))
+    signal = eeg(30 * len(stages), seed=list(stem.name.encode()))
     write_edf(Path(f"{stem}_eeg.edf"), channel("C4-A1", signal))
     values = {"N1": 1, "N2": 2, "N3": 3, "R": 4, "W": 5, "U": 6}
     rows = (f"{30.0 * i}\t30.0\tSleep stage {stage}\t{values[stage]}\t{3000 * i}\n" for i, stage in enumerate(stages))

@@ -28,6 +28,8 @@ class CohortNight:
     simulated: bool
     file: str
     warnings: Sequence[str]
+    no_eeg_min: float | None = None
+    """The unscored minutes in bed in which `score` found no EEG. It is None if `score` has no table of the night."""
 
     @functools.cached_property
     def statistics(self) -> Statistics:

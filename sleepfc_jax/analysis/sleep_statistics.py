@@ -8,6 +8,7 @@ from sleepfc_jax.analysis.metrics import confusion_matrix
 from sleepfc_jax.stages import EPOCH_S, N2, N3, REM, STAGES, UNSCORED, Stages, W, count_stages, runs
 
 _EPOCH_MIN = EPOCH_S / 60
+_MOST_WITHOUT_EEG = 0.1
 TRANSITION_KEYS = tuple(f"{before}_to_{after}" for before, after in itertools.product(STAGES, STAGES))
 
 Statistics = dict[str, float | None]
@@ -43,6 +44,13 @@ def main_statistics(in_bed: Stages) -> Statistics:
         "unscored_min": (len(in_bed) - scored.size) * _EPOCH_MIN,
         **{f"{stage}_share": if_slept(counts[stage] / max(1, asleep.size)) for stage in STAGES[1:]},
     }
+
+
+def unreliable_warning(without_eeg: np.ndarray) -> list[str]:
+    """Takes a mark for each epoch in bed. Time without EEG counts as time in bed, but neither as sleep nor as wake."""
+    if not without_eeg.size or (share := without_eeg.mean()) <= _MOST_WITHOUT_EEG:
+        return []
+    return [f"{share:.0%} of the time in bed has no EEG, so the sleep statistics are unreliable"]
 
 
 def persistent_sleep_latency(in_bed: Stages, minutes: float = 10) -> float | None:

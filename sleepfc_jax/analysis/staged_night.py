@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
 from sleepfc_jax.analysis.sleep_statistics import Statistics, sleep_statistics
-from sleepfc_jax.stages import Stages, stage_codes
+from sleepfc_jax.stages import EPOCH_S, UNUSABLE, Stages, stage_codes
 
 
 class Origin(NamedTuple):
@@ -48,10 +49,17 @@ class StagedNight:
     probabilities: NDArray[np.float32]
     """An array of shape (epochs, 5), in the order of `STAGES`. It is NaN where the stage is ?."""
     flags: list[str]
-    """For each epoch: `gap`, `flat`, `clipped` or empty."""
+    """For each epoch: one of `FLAGS`."""
     channels: list[str]
     warnings: list[str]
     background: Background
+    leads: Sequence[str] = ()
+    """For each epoch, the leads that it was staged from."""
+
+    @property
+    def no_eeg_min(self) -> float:
+        """The minutes in bed in which no lead had EEG."""
+        return int(np.isin(self.flags, UNUSABLE)[self.background.in_bed].sum()) * EPOCH_S / 60
 
     @property
     def confidence(self) -> NDArray[np.float32]:

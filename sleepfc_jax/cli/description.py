@@ -25,6 +25,7 @@ from sleepfc_jax.formats.recordings.opening import (
 )
 from sleepfc_jax.formats.recordings.recording import BLOCK, microvolts_per
 from sleepfc_jax.formats.stored.model_file import read_model
+from sleepfc_jax.preprocessing.pipeline import AS_RECORDED, preprocess
 from sleepfc_jax.stages import STAGES, UNSCORED, Stages, count_stages, stage_names
 
 log = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ def _recording(path: Path, signals: dict[str, Any], options: HypnogramOptions) -
     try:
         eeg = open_recording(path)
         description |= {"default_lead": eeg.channel, "lights_off_s": eeg.lights.off_s, "lights_on_s": eeg.lights.on_s}
-        warnings += filter(None, [*eeg.warnings, eeg.unit_warning])
+        warnings += preprocess(eeg, AS_RECORDED).warnings
     except InputError as error:
         warnings.append(f"it has no default lead, because {error.args[1]}")
     try:

@@ -30,6 +30,7 @@ def default_config(model: str) -> ConfigDict:
             "data": {
                 **dataset_fields(),
                 "cache_dir": "",
+                "keep_non_eeg": False,
                 "simulated": {"subjects": 0, "hours": 8.0, "seed": 0},
             },
             "cv": {"folds": 5, "validation_subjects": placeholder(int), "by_dataset": False},

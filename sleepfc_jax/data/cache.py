@@ -23,9 +23,10 @@ from sleepfc_jax.formats.recordings.mne_files import companions
 from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording
 from sleepfc_jax.nights.layers import Source, read_stages
 from sleepfc_jax.nights.night import Night
+from sleepfc_jax.preprocessing.dropouts import bridged
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.quality import flag_epochs
-from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
+from sleepfc_jax.stages import EPOCH_SAMPLES, NO_EEG, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
 _MAKERS = (
@@ -53,6 +54,7 @@ class Cache:
     wake_margin: int | None = None
     drop_last: int = 0
     reviewed_only: bool = False
+    keep_non_eeg: bool = False
 
     def night(self, source: Night) -> LabelledNight:
         """Returns the trimmed night, and prepares it first if it is not in the cache."""
@@ -63,7 +65,7 @@ class Cache:
         stages = stage_codes(entry["stages"].split())
         kept = self._kept(source, stages)
         checked = stage_codes(entry["checked"].split())[kept] if entry.get("checked") else None
-        return LabelledNight(
+        night = LabelledNight(
             source.name,
             source.subject,
             entry["channel"],
@@ -81,6 +83,8 @@ class Cache:
             partly_reviewed=checked is not None and not np.array_equal(checked, stages[kept]),
             amplitude_uv=entry["amplitude_uv"],
         )
+        lost = np.isin(np.arange(len(stages)), entry["no_eeg"])[kept]
+        return night.without(lost) if lost.any() else night
 
     def _kept(self, source: Night, stages: Stages) -> slice:
         kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)
@@ -97,16 +101,17 @@ class Cache:
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
         reading = source.channel or self.channel, self.unit, source.options(self.options), source.hypnogram
         settings = _code(), source.reads_annotations, reading, self.preprocessing, self.wake_margin, self.drop_last
-        return hashlib.sha256(ascii((files, settings)).encode()).hexdigest()[:32]
+        return hashlib.sha256(ascii((files, settings, self.keep_non_eeg)).encode()).hexdigest()[:32]
 
     def _prepare(self, source: Night, path: Path, signal_file: Path) -> dict[str, Any]:
         recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit)
         layer = read_stages(source, recording, self.options)
         stages, by_model = layer.stages, layer.sources == Source.MODEL
-        stages[flag_epochs(recording) == "gap"] = UNSCORED
+        judging = not self.keep_non_eeg
+        stages[flag_epochs(bridged(recording)[0] if judging else recording) == "gap"] = UNSCORED
         kept = self._kept(source, stages)
         measured_on = slice(None) if self.preprocessing.legacy_trimming else kept
-        epochs, flags, warnings, amplitude_uv = preprocess(recording, self.preprocessing, measured_on)
+        epochs, flags, warnings, amplitude_uv = preprocess(recording, self.preprocessing, measured_on, judging=judging)
         if (flat := np.mean(flags[kept] == "flat")) > 0.1:
             warnings.append(f"{flat:.0%} of its epochs are flat")
         entry = {
@@ -114,6 +119,7 @@ class Cache:
             "simulated": recording.simulated,
             "digest": recording.digest,
             "amplitude_uv": amplitude_uv,
+            "no_eeg": np.flatnonzero(flags == NO_EEG).tolist(),
             "stages": " ".join(stage_names(stages)),
             "model_labelled": bool(by_model.all()) and not layer.is_reviewed,
             "checked": " ".join(stage_names(np.where(by_model, UNSCORED, stages))) if layer.is_reviewed else None,
@@ -161,5 +167,6 @@ def with_extra_leads(night: LabelledNight, source: Night, cache: Cache, wanted: 
             except InputError as error:
                 file, cause, _ = error.args
                 raise InputError(file, cause, f"List the leads in data.extra_channels, without {name!r}.") from error
-            leads.setdefault(lead.digest, lead)
+            if lead.has_eeg or not night.has_eeg:
+                leads.setdefault(lead.digest, lead)
     return dataclasses.replace(night, extra_leads=tuple(leads.values())[1:])

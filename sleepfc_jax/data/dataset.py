@@ -63,12 +63,12 @@ class Dataset:
     def fingerprint(self) -> str:
         """A hash of the signals, labels and subjects. It does not depend on where the files are."""
         leads = [lead for night in self.nights for lead in night.leads]
-        return _hash([(each.name, each.subject, each.digest, each.first, _labels(each)) for each in leads])
+        return _hash([(each.name, each.subject, each.digest, each.first, each.labels) for each in leads])
 
     @property
     def label_fingerprint(self) -> str:
         """A hash of the labels and subjects. It does not depend on which lead is read."""
-        return _hash([(each.name, each.subject, each.first, _labels(each)) for each in self.nights])
+        return _hash([(each.name, each.subject, each.first, each.labels) for each in self.nights])
 
     @property
     def leads(self) -> list[str]:
@@ -141,20 +141,21 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
         if not folder and data.simulated.subjects:
             folder = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))
         members, absent, location = [find_member("", data, folder)], [], data.dir or "the simulated cohort"
-    nights = [night for member in members for night in _prepare(member, cache_folder(data), preprocessing)]
+    nights = [night for member in members for night in _prepare(member, data, preprocessing)]
+    nights, left_out = _with_eeg(nights)
     if any(night.checked is not None for night in nights):  # then a night that only a model has scored is unchecked
         nights = [replace(n, checked=np.full_like(n.stages, UNSCORED)) if n.model_labelled else n for n in nights]
-    flaws = _flaws([source for member in members for source in member.sources], nights, preprocessing)
+    flaws = left_out + _flaws([source for member in members for source in member.sources], nights, preprocessing)
     if data.layout == "isruc":  # a pool's own layout is never set, and a pool is no benchmark
         flaws += isruc.differences(nights, data.drop_last if data.wake_margin is None else None)
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
 
 
-def _prepare(member: Member, cache_dir: Path, preprocessing: Preprocessing) -> list[LabelledNight]:
+def _prepare(member: Member, data: ConfigDict, preprocessing: Preprocessing) -> list[LabelledNight]:
     settings = member.settings
     options = replace(HypnogramOptions.of(settings), codes=settings.codes or LAYOUTS[settings.layout].codes)
     reading = {name: settings[name] for name in ("channel", "unit", "wake_margin", "drop_last", "reviewed_only")}
-    cache = Cache(cache_dir / "nights", preprocessing, options, **reading)
+    cache = Cache(cache_folder(data) / "nights", preprocessing, options, keep_non_eeg=data.keep_non_eeg, **reading)
 
     def prepare(source: Night) -> LabelledNight:
         night = replace(cache.night(source), dataset=member.name)
@@ -162,6 +163,16 @@ def _prepare(member: Member, cache_dir: Path, preprocessing: Preprocessing) -> l
 
     with naming_fields_of(member.name):
         return in_parallel(prepare, member.sources, f"Preparing {member.name or 'nights'}")
+
+
+def _with_eeg(nights: list[LabelledNight]) -> tuple[list[LabelledNight], list[str]]:
+    """If no night has EEG, all are kept, because people try the software out on noise."""
+    if not (names := [night.name for night in nights if not night.has_eeg]):
+        return nights, []
+    if len(names) == len(nights):
+        return nights, ["none of the nights has EEG, so the results mean nothing; check data.channel"]
+    warning = f"these nights were left out, because they have no EEG: {listing(names)}"
+    return [night for night in nights if night.has_eeg], [warning]
 
 
 def _extra_text(dataset: Dataset) -> str:
@@ -181,10 +192,6 @@ def _night_record(night: LabelledNight) -> dict[str, Any]:
 
 def _lead_record(lead: LabelledNight) -> dict[str, Any]:
     return {"channel": lead.channel, "digest": lead.digest, "amplitude_uv": lead.amplitude_uv}
-
-
-def _labels(night: LabelledNight) -> bytes:
-    return night.stages.tobytes() + (b"" if night.checked is None else night.checked.tobytes())
 
 
 def _hash(content: object) -> str:

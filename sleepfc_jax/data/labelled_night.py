@@ -1,7 +1,7 @@
 """A prepared night in the cache, with its labels. Its signal, and any view of it, is read only when it is sliced."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -45,6 +45,22 @@ class LabelledNight:
     partly_reviewed: bool = False
     amplitude_uv: float | None = None
     """The size of its EEG before any scaling. A night with no signal has none."""
+    given_labels: bytes = b""
+    """If epochs without EEG have been unscored, these are the `labels` from before. They don't depend on the lead."""
+    has_eeg: bool = True
+
+    @property
+    def labels(self) -> bytes:
+        """What a fingerprint takes of the night's stages."""
+        return self.given_labels or self.stages.tobytes() + (b"" if self.checked is None else self.checked.tobytes())
+
+    def without(self, lost: NDArray[np.bool_]) -> "LabelledNight":
+        """Unscores the epochs that have no EEG. If no scored epoch would be left, it only records that."""
+        if np.all(lost | (self.stages == UNSCORED)):
+            return replace(self, has_eeg=False)
+        stages = np.where(lost, UNSCORED, self.stages)
+        checked = None if self.checked is None else np.where(lost, UNSCORED, self.checked)
+        return replace(self, stages=stages, checked=checked, given_labels=self.labels)
 
     @property
     def truth(self) -> Stages:

@@ -19,13 +19,13 @@ from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
+from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
 from sleepfc_jax.formats.recordings.recording import Recording
-from sleepfc_jax.formats.stored.night_files import NightRecord, is_model_output
+from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, NightRecord, is_model_output, read_night_table
 from sleepfc_jax.nights.files import recording_stem
 from sleepfc_jax.nights.night import Night, no_hypnogram
 from sleepfc_jax.nights.results import current_results, is_reviewed, is_stale, record_of
-from sleepfc_jax.stages import EPOCH_S, Stages
+from sleepfc_jax.stages import EPOCH_S, Stages, stage_names
 
 
 class Source(enum.IntEnum):
@@ -183,7 +183,13 @@ def _in_recording(
 
 def _of_model(results: Sequence[Path], recording: Recording | None, record: NightRecord | None) -> Layer:
     path, typed = current_results(results)
-    hypnogram = read_hypnogram(path)
+    try:
+        hypnogram = read_hypnogram(path)
+    except NoStagesError:
+        if not (table := path.suffix == ".csv" and read_night_table(path)):
+            raise
+        without_eeg = read_sequence(str(path), stage_names(table.stages), HypnogramOptions())
+        hypnogram = dataclasses.replace(without_eeg, labelled_by=SCORE_COMMAND)
     layer = _layer(hypnogram, recording or _stand_in(hypnogram, record))
     for epoch, stage in typed.items():
         layer.stages[epoch : epoch + 1] = stage

@@ -1,5 +1,6 @@
 """Turns a recording into the epochs that a model receives. Training and scoring share this code."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -9,11 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.preprocessing.dropouts import bridged
+from sleepfc_jax.preprocessing.faults import Measures
 from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
-from sleepfc_jax.preprocessing.quality import UNUSABLE, flag_epochs, measure_amplitude
+from sleepfc_jax.preprocessing.quality import band_warnings, flag_epochs, judge_epochs, measure_amplitude
 from sleepfc_jax.preprocessing.resampling import resample
 from sleepfc_jax.preprocessing.spectra import welch
-from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, RATE_HZ
+from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, NO_EEG, RATE_HZ, UNUSABLE, runs
 from sleepfc_jax.system.parallel import in_parallel
 
 _NOTCH_WIDTH_HZ = 1.5
@@ -34,6 +37,9 @@ class Preprocessing:
     """Behave as format version 1: scale a night before trimming it, and use zeros as context for the trimmed part."""
 
 
+AS_RECORDED = Preprocessing(0, 0, 4, "none", 0)
+
+
 class Prepared(NamedTuple):
     epochs: NDArray[np.float32]
     """(epochs, samples)"""
@@ -42,13 +48,24 @@ class Prepared(NamedTuple):
     amplitude_uv: float | None
 
 
-def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slice(None)) -> Prepared:
-    """Prepares every epoch of the recording. The scale and the notches are measured on the `kept` epochs alone."""
-    flags = flag_epochs(recording)
-    usable = np.zeros(len(flags), bool)
-    usable[kept] = ~np.isin(flags[kept], UNUSABLE)
+def preprocess(
+    recording: Recording, settings: Preprocessing, kept: slice = slice(None), *, judging: bool = True
+) -> Prepared:
+    """Prepares every epoch of the recording. The scale and the notches are measured on the `kept` epochs alone.
+
+    `judging` first bridges short dropouts and blanks the epochs that hold no EEG. The papers' protocols do neither.
+    """
+    recording, share = bridged(recording) if judging else (recording, 0)
     # Each step works in place, so that a recording of many days needs only one copy in memory.
     epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
+    measures = Measures.of(epochs)
+    flags, faults = judge_epochs(recording, measures) if judging else (flag_epochs(recording), [])
+    usable = np.zeros(len(flags), bool)
+    usable[kept] = ~np.isin(flags[kept], UNUSABLE)
+    if usable.any():
+        _blank(epochs, flags == NO_EEG)
+    else:  # the signal is still shown
+        usable[kept] = flags[kept] == NO_EEG
     _filter(epochs, settings, usable)
     amplitude_uv = measure_amplitude(epochs, usable)
     if settings.scaling != "none" and usable.any():
@@ -61,9 +78,18 @@ def preprocess(recording: Recording, settings: Preprocessing, kept: slice = slic
     warnings = list(recording.warnings)
     if recording.unit_warning and settings.scaling == "none":
         warnings.append(recording.unit_warning)
-    if recording.rate_hz < 70:
-        warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, so it lacks the fast activity of wake")
+    if share:
+        warnings.append(f"{100 * share:.2g}% of its samples were lost in short dropouts, which were bridged")
+    warnings += faults + band_warnings(recording, measures.upper_edge_hz(usable & (flags != NO_EEG)), amplitude_uv)
     return Prepared(epochs, flags, warnings, amplitude_uv)
+
+
+def _blank(epochs: NDArray[np.float32], lost: NDArray[np.bool_]) -> None:
+    """Draws a straight line across each lost stretch, so that it neither rings in the filters nor serves as context."""
+    for start, stop in (run for run in runs(lost) if lost[run[0]]):
+        ends = [*epochs[:start][-1:, -1], *epochs[stop:][:1, 0]]
+        for epoch, (first, last) in enumerate(itertools.pairwise(np.linspace(ends[0], ends[-1], stop - start + 1))):
+            epochs[start + epoch] = np.linspace(first, last, EPOCH_SAMPLES)
 
 
 def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> None:

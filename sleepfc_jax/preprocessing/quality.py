@@ -1,7 +1,9 @@
 """Judges a signal: which epochs can't be trusted, and whether its amplitude suggests a misstated unit."""
 
 import itertools
+import math
 import statistics
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,17 +12,36 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording
-from sleepfc_jax.stages import EPOCH_S
+from sleepfc_jax.preprocessing.dropouts import steps_uv
+from sleepfc_jax.preprocessing.faults import CAUSES, Measures, find_faults
+from sleepfc_jax.stages import ARTEFACT, EPOCH_S, NO_EEG, UNUSABLE, runs
 
-UNUSABLE = ("gap", "flat")
-"""An epoch with one of these flags has no signal to stage."""
 _FAR = 4
 """People seldom differ from their laboratory's median by this factor. A wrong unit is at least tenfold."""
 _ENOUGH_EPOCHS = 200
+_NEEDED_HZ = (1, 30)
 
 
-def flag_epochs(recording: Recording) -> NDArray[np.str_]:
-    """Returns `gap`, `flat`, `clipped` or "" for each epoch. The tests are relative, so they need no unit."""
+def judge_epochs(recording: Recording, measures: Measures) -> tuple[NDArray[np.str_], list[str]]:
+    """Returns one of `FLAGS` for each epoch, and a warning about those that hold no EEG."""
+    suspects = np.isin(find_faults(measures, np.ones(recording.epochs, bool)), list(CAUSES))
+    flags = flag_epochs(recording, ~suspects)
+    faults = find_faults(measures, ~np.isin(flags, UNUSABLE))
+    causes = np.array([(CAUSES.get(fault) and f"this looks like {CAUSES[fault]}") or "" for fault in faults], object)
+    for start_s, end_s in recording.bad_spans:
+        causes[max(0, int(start_s // EPOCH_S)) : max(0, math.ceil(round(end_s, 3) / EPOCH_S))] = "it is marked as bad"
+    lost = (causes != "") & (flags != "gap")
+    flags = np.select([lost, (flags == "") & (faults == ARTEFACT)], [NO_EEG, ARTEFACT], flags)
+    if not lost.any():
+        return flags, []
+    where = [f"{start} to {stop - 1}" if stop - start > 1 else start for start, stop in runs(lost) if lost[start]]
+    extent = "at all" if lost.all() else f"in {lost.sum()} of {len(lost)} epochs ({listing(where, 3)})"
+    [(cause, _)] = Counter(causes[lost]).most_common(1)
+    return flags, [f"{recording.channel or 'the signal'} has no EEG {extent}; {cause}"]
+
+
+def flag_epochs(recording: Recording, trusted: NDArray[np.bool_] | None = None) -> NDArray[np.str_]:
+    """Returns `gap`, `flat`, `clipped` or "" for each epoch. Flat is relative to the `trusted` epochs, or to all."""
     extremes = [
         [extreme.reduceat(samples[: edges[-1]], edges[:-1]) for extreme in (np.maximum, np.minimum)]
         for samples, edges in _blocks_of_epochs(recording)
@@ -31,7 +52,8 @@ def flag_epochs(recording: Recording) -> NDArray[np.str_]:
     if not np.any(swings > 0):
         return np.where(gap, "gap", "flat")
 
-    still = swings <= 0.02 * np.median(swings[swings > 0])
+    usual = swings[trusted] if trusted is not None and np.any(swings[trusted] > 0) else swings
+    still = swings <= 0.02 * np.median(usual[usual > 0])
     flat = still.mean(1) >= 0.5
 
     # An amplifier at its limit holds the night's extreme value. The crest of a wave does not last three samples.
@@ -53,6 +75,23 @@ def _blocks_of_epochs(recording: Recording) -> Iterator[tuple[Floats, NDArray[np
         seconds = np.arange(first * EPOCH_S, min(first + step, recording.epochs) * EPOCH_S + 1)
         edges = np.round(seconds * rate_hz).astype(np.int64)
         yield recording.samples[edges[0] : edges[-1]], edges - edges[0]
+
+
+def band_warnings(recording: Recording, edge_hz: float | None, amplitude_uv: float | None) -> list[str]:
+    """Warns if the night lacks what stages are told by: slow waves, fast activity, or steps finer than the waves."""
+    (high, low), step, warnings = recording.filters_hz, steps_uv(recording)[0], []
+    lacks_wake = "so it lacks the fast activity of wake"
+    if recording.rate_hz < 70:
+        warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, {lacks_wake}")
+    elif low and low < _NEEDED_HZ[1]:
+        warnings.append(f"it states a low-pass filter at {low:g} Hz, {lacks_wake}; export it without that filter")
+    elif edge_hz:
+        warnings.append(f"it has almost nothing above {edge_hz:g} Hz, {lacks_wake}; export it with no low-pass filter")
+    if high and high > _NEEDED_HZ[0]:
+        warnings.append(f"it states a high-pass filter at {high:g} Hz, so it lacks the slow waves of N3")
+    if amplitude_uv and step > amplitude_uv / 2:
+        warnings.append(f"it is stored in steps of {step:.2g} µV, too coarse for EEG; export it with a smaller range")
+    return warnings
 
 
 def measure_amplitude(epochs: NDArray[np.float32], usable: NDArray[np.bool_]) -> float | None:

@@ -39,10 +39,9 @@ def check_folder(out: Path) -> None:
 def write_cohort_files(out: Path, nights: Sequence[CohortNight], notices: Sequence[str], figures: str | None) -> None:
     names, groups = list(nights[0].statistics), by_group(nights)
     rows = (
-        (night.name, night.subject, night.group, night.reviewed_share, *night.statistics.values(), night.file)
-        for night in nights
+        (n.name, n.subject, n.group, n.reviewed_share, *n.statistics.values(), n.no_eeg_min, n.file) for n in nights
     )
-    write_csv(out / "nights.csv", (*NIGHTS_COLUMNS, *names, "file"), rows)
+    write_csv(out / "nights.csv", (*NIGHTS_COLUMNS, *names, "no_eeg_min", "file"), rows)
     values = {group: subject_values(own) for group, own in groups.items()}
     summaries = {group: {name: summarise(each[name]) for name in names} for group, each in values.items()}
     write_csv(

@@ -33,7 +33,7 @@ def bouts(night: StagedNight) -> list[Annotation]:
 
 
 def night_table(night: StagedNight) -> NightTable:
-    return NightTable(stage_codes(night.stages), night.probabilities, night.flags)
+    return NightTable(stage_codes(night.stages), night.probabilities, night.flags, leads=night.leads)
 
 
 def summary_row(night: StagedNight) -> dict[str, Any]:
@@ -41,14 +41,15 @@ def summary_row(night: StagedNight) -> dict[str, Any]:
     compared = {name: agreement[name] for name in ("accuracy", "kappa") if agreement}
     facts = {"channel": ", ".join(night.channels), "epochs": len(night.stages), "simulated": night.background.simulated}
     statistics = main_statistics(stage_codes(night.stages)[night.background.in_bed])
-    return facts | statistics | compared | {"warnings": "; ".join(night.warnings)}
+    return facts | statistics | compared | {"no_eeg_min": night.no_eeg_min, "warnings": "; ".join(night.warnings)}
 
 
 def _write_json(path: Path, night: StagedNight) -> None:
     about, agreement = night.background, night.agreement
     lights = Lights(about.in_bed.start * EPOCH_S, about.in_bed.stop * EPOCH_S)
     facts = len(night.stages), about.simulated, about.start_time, lights, night.channels, about.models, night.warnings
-    results = {"statistics": night.statistics} | ({"agreement": agreement} if agreement else {})
+    results: dict[str, Any] = {"no_eeg_min": night.no_eeg_min, "statistics": night.statistics}
+    results |= {"agreement": agreement} if agreement else {}
     write_night_record(path, NightRecord._make((*about.source, *facts)), results)
 
 

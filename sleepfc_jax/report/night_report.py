@@ -16,7 +16,7 @@ from sleepfc_jax.formats.hypnograms.times import seconds_of_day
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels, write_page
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text, time_text
-from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
+from sleepfc_jax.stages import EPOCH_S, NO_EEG, STAGES, UNUSABLE, runs, stage_codes
 
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 
@@ -30,6 +30,7 @@ def write_night_report(path: Path, night: StagedNight) -> None:
     if early_rem and checked is not None and checked[early_rem].all():
         early_rem = None
     flagged = [slice(*run) for run in runs(np.array(night.flags)) if night.flags[run[0]]]
+    flagged.sort(key=lambda epochs: night.flags[epochs.start] not in UNUSABLE)
     notices = list(night.warnings)
     if background.simulated:
         notices.insert(0, "This recording is simulated.")
@@ -56,7 +57,7 @@ def write_night_report(path: Path, night: StagedNight) -> None:
         statistic=statistic_text,
         review=[place(epochs) | uncertainty(epochs) for epochs in review],
         early_rem=early_rem and place(early_rem),
-        flagged=[place(epochs) | {"flag": night.flags[epochs.start]} for epochs in flagged],
+        flagged=[place(epochs) | {"flag": night.flags[epochs.start].replace(NO_EEG, "no EEG")} for epochs in flagged],
         facts={
             "Lights off and on": " to ".join(clock(epoch * EPOCH_S) for epoch in (in_bed.start, in_bed.stop)),
             "Model": ", ".join(f"{model['file']} ({model['name']})" for model in background.models),
@@ -82,6 +83,10 @@ def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[.
     for start, stop in runs(np.array(night.flags) != ""):
         if night.flags[start]:
             axes[1].axvspan(edges[start], edges[stop], color="#9aa5ae", alpha=0.5, linewidth=0.5)
+    for start, stop in runs(lost := np.isin(night.flags, UNUSABLE)):
+        if lost[start] and stop - start > len(lost) / 16:
+            middle, by_time = (edges[start] + edges[stop]) / 2, axes[1].get_xaxis_transform()
+            axes[1].text(middle, 0.5, "no EEG", ha="center", va="center", transform=by_time)
     for stretch in review:
         axes[1].axvspan(edges[stretch.start], edges[stretch.stop], color="#ffd23f", alpha=0.6, linewidth=0)
 

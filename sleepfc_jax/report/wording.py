@@ -60,6 +60,7 @@ def night_text(summary: Mapping[str, Any]) -> str:
     """Summarises a night in one line, from its row of `summary.csv`."""
     sleep, efficiency = (statistic_text(name, summary[name]) for name in ("total_sleep_min", "sleep_efficiency"))
     text = f"{summary['epochs']:,} epochs of {summary['channel'] or 'EEG'}, {sleep} of sleep, efficiency {efficiency}"
+    text += f", {summary['no_eeg_min']:g} min without EEG" if summary["no_eeg_min"] else ""
     kappa = f", kappa {number_text(summary['kappa'])}" if "kappa" in summary else ""
     return text + kappa + (" (simulated)" if summary["simulated"] else "")
 

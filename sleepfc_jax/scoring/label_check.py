@@ -17,8 +17,7 @@ from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import STARTER
 from sleepfc_jax.preprocessing.pipeline import preprocess
-from sleepfc_jax.preprocessing.quality import UNUSABLE
-from sleepfc_jax.stages import EPOCH_S, N2, N3, STAGES, UNSCORED, Stages
+from sleepfc_jax.stages import EPOCH_S, N2, N3, STAGES, UNSCORED, UNUSABLE, Stages
 from sleepfc_jax.system.progress import track
 
 T = TypeVar("T")

@@ -1,37 +1,39 @@
 """Scores a night with exported models."""
 
-import itertools
+import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sleepfc_jax.analysis.review_queue import sleep_onset_rem
+from sleepfc_jax.analysis.sleep_statistics import unreliable_warning
 from sleepfc_jax.analysis.staged_night import Background, Origin
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.evaluator.layers import Array
 from sleepfc_jax.evaluator.network import Backend, NumpyBackend
 from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.recordings.opening import read_lead
+from sleepfc_jax.formats.recordings.mne_files import as_raw
+from sleepfc_jax.formats.recordings.opening import eeg_leads, read_lead
 from sleepfc_jax.formats.recordings.recording import Lights, Recording
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model
 from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.nights.in_bed import Moment, in_bed, left_out_warning
 from sleepfc_jax.nights.night import path_id, recording_id
-from sleepfc_jax.preprocessing.pipeline import preprocess
-from sleepfc_jax.preprocessing.quality import UNUSABLE
-from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, mean_probabilities, seen_warning
+from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, seen_warning
 from sleepfc_jax.scoring.label_check import check_night
+from sleepfc_jax.scoring.leads import Staging
 from sleepfc_jax.scoring.scored_night import ScoredNight
-from sleepfc_jax.stages import UNSCORED, stage_names
+from sleepfc_jax.stages import NO_EEG, UNSCORED, UNUSABLE, stage_names
 from sleepfc_jax.system.parallel import one_blas_thread
 from sleepfc_jax.system.progress import reporting
 
 PathLike = str | os.PathLike[str]
+ALL_LEADS = "all"
 
 
 class Model:
@@ -66,13 +68,14 @@ class Model:
         """Gives a stage to each 30 s epoch of a recording.
 
         Args:
-            recording: The path of a recording, an MNE Raw, or an array of one lead in µV. The array is either
+            recording: The path of a recording, an MNE Raw or Epochs, or an array of one lead in µV. The array is
                 one-dimensional, or has the shape (epochs, samples) with consecutive epochs of 30 s.
             rate_hz: The sampling rate of an array. Files and Raws have their own.
-            channel: The lead to score, such as "C4-M1", or a list of leads to average. The default is the lead that
-                the model was trained on, or else the most suitable EEG lead.
+            channel: The lead to score, such as "C4-M1", a list of leads to average, or "all". The default is the lead
+                that the model was trained on, or else the most suitable EEG lead. Only where the default lead has no
+                EEG does another take its place.
             unit: "V", "mV", "uV" or "nV", if the recording's own unit is missing or wrong.
-            hypnogram: A scorer's stages to compare with, as a file or as a list with one stage for each epoch.
+            hypnogram: A scorer's stages to compare with, as a file, MNE Annotations, or a list of each epoch's stage.
                 It never changes the model's stages.
             codes: What the hypnogram's numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
             lights_off: Where the statistics start, as a clock time such as "23:10" or as seconds from the start.
@@ -96,23 +99,32 @@ class Model:
             if not isinstance(value, str | None):
                 raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text.")
         options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
-        leads = [
-            read_lead(recording, channel=name, prefer=ensemble.usual_lead, unit=unit, rate_hz=rate_hz) for name in names
-        ]
-        first = leads[0]
+        recording, prefer = as_raw(recording), ensemble.usual_lead
+        others = functools.partial(eeg_leads, recording, prefer)
+
+        def read(name: str | None) -> Recording:
+            return read_lead(recording, channel=name, prefer=prefer, unit=unit, rate_hz=rate_hz)
+
+        leads = _every_lead(others(), read) if names == [ALL_LEADS] else list(map(read, names))
+        first, staging = leads[0], Staging(ensemble)
         with reporting(), one_blas_thread():
-            aligned = None if hypnogram is None else aligned_hypnogram(hypnogram, options, first)
+            aligned = None if hypnogram is None else aligned_hypnogram(hypnogram, options, first, recording)
             bed, warnings = in_bed(first, lights_off, lights_on, aligned.lights if aligned else Lights())
             if aligned:
                 warnings += seen_warning([network.provenance for network in networks], leads) + aligned.warnings
-            probabilities, flags, epochs, lead_warnings = _stage(ensemble, leads)
+            for lead in leads:
+                staging.add(lead)
+            staging.mend(others, None if any(names) else read)
 
-        warnings += lead_warnings
+        warnings += staging.warnings
+        probabilities, flags = staging.probabilities, staging.flags
         stages = ensemble.decode(np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)))
         if lights_off is None and lights_on is None:
             warnings += left_out_warning(stages, bed)
         if unstaged := np.sum(stages == UNSCORED):
-            warnings.append(f"{unstaged} of {len(stages)} epochs are flat or missing, and were left as ?")
+            cause = "have no EEG" if NO_EEG in flags else "are flat or missing"
+            warnings.append(f"{unstaged} of {len(stages)} epochs {cause}, and were left as ?")
+        warnings += unreliable_warning(np.isin(flags, UNUSABLE)[bed])
         if early := sleep_onset_rem(stages, bed):
             last = early.stop - 1
             where = f"epochs {early.start} to {last}" if last > early.start else f"epoch {last}"
@@ -124,7 +136,7 @@ class Model:
         background = Background(
             source=_origin(recording, first),
             inputs=[Path(each) for each in (recording, hypnogram) if isinstance(each, str | os.PathLike)],
-            epochs=epochs,
+            epochs=staging.signal,
             in_bed=bed,
             reference=aligned.checked if aligned else None,
             start_date=first.start_date,
@@ -132,10 +144,8 @@ class Model:
             simulated=first.simulated,
             models=[network.summary for network in networks],
         )
-        channels = [lead.channel for lead in leads if lead.channel]
-        return ScoredNight(
-            stage_names(stages), probabilities, flags, channels, list(dict.fromkeys(warnings)), background
-        )
+        channels, warnings = list(filter(None, staging.channels)), list(dict.fromkeys(warnings))
+        return ScoredNight(stage_names(stages), probabilities, flags, channels, warnings, background, staging.leads)
 
     def __repr__(self) -> str:
         networks = self._ensemble.networks
@@ -155,15 +165,26 @@ def open_model(paths: Sequence[PathLike] = (), backend: Callable[[ModelFile], Ba
     return Model([TrainedNetwork(file, backend) for path in paths or ["starter"] for file in model_files(path)])
 
 
-def aligned_hypnogram(hypnogram: object, options: HypnogramOptions, recording: Recording) -> Alignment:
+def aligned_hypnogram(
+    hypnogram: object, options: HypnogramOptions, recording: Recording, raw: object = None
+) -> Alignment:
     """Reads a hypnogram, lines it up with the recording, and checks it against the signal."""
     if isinstance(hypnogram, str | os.PathLike):
         scored = read_hypnogram(Path(hypnogram), options)
     else:
-        scored = read_sequence("hypnogram", hypnogram, options)
+        scored = read_sequence("hypnogram", hypnogram, options, raw)
     aligned = align(scored, recording)
     warnings = scored.model_warnings + aligned.warnings + check_night(aligned.stages, recording, options)
     return aligned._replace(warnings=[f"{scored.path.name}: {warning}" for warning in warnings])
+
+
+def _every_lead(names: Sequence[str], read: Callable[[str | None], Recording]) -> list[Recording]:
+    """Leaves out those that can't be read, unless that is all of them."""
+    leads = []
+    for name in names:
+        with suppress(InputError):
+            leads.append(read(name))
+    return leads or [read(None)]
 
 
 def _origin(recording: object, lead: Recording) -> Origin:
@@ -187,32 +208,3 @@ def model_files(name: PathLike) -> list[Path]:
             path, f"its {missing[0]} has not finished", "Finish the run, or give the model.npz of a finished fold."
         )
     return models
-
-
-def _stage(ensemble: Ensemble, leads: Sequence[Recording]) -> tuple[Array, list[str], Array, list[str]]:
-    """Returns the mean probabilities, each epoch's flag, the first lead's prepared signal, and warnings.
-
-    A lead is ignored in the epochs where it is flat or missing. An epoch is flagged as flat or as a gap only if no lead
-    is usable.
-    """
-    votes, vote_flags, warnings, first_signal = [], [], [], None
-    for lead, settings in itertools.product(leads, ensemble.preprocessings):
-        night = preprocess(lead, settings)
-        first_signal = night.epochs if first_signal is None else first_signal
-        warnings += ensemble.amplitude_warning(settings, {lead.channel or "the signal": night.amplitude_uv})
-        for network in ensemble.networks:
-            if network.preprocessing == settings:
-                votes.append(network.probabilities(night.epochs))
-                vote_flags.append(night.flags)
-                warnings += night.warnings + network.warnings_for(lead)
-        del night  # so that no more than two prepared signals are in memory
-    assert first_signal is not None
-    flags = np.stack(vote_flags)
-    usable = ~np.isin(flags, UNUSABLE)
-    remaining = np.where((flags == "clipped").any(0), "clipped", "")
-    return (
-        mean_probabilities(votes, usable),
-        np.where(usable.any(0), remaining, flags[0]).tolist(),
-        first_signal,
-        warnings,
-    )

@@ -27,10 +27,12 @@ class ScoredNight(StagedNight):
     """The stages that a model gave to one recording. `Model.score` returns one.
 
     Attributes:
-        stages: One stage for each whole 30 s epoch: "W", "N1", "N2", "N3", "REM", or "?" if there was no signal.
+        stages: One stage for each whole 30 s epoch: "W", "N1", "N2", "N3", "REM", or "?" if there was no EEG.
         probabilities: An array of shape (epochs, 5), in the order of `STAGES`. It is NaN where the stage is "?".
         confidence: The probability of each epoch's stage.
-        flags: For each epoch, "gap", "flat", "clipped" or "".
+        flags: For each epoch, "" or a flag. "gap", "flat" and "no_eeg" have no stage, and "clipped" and "artefact" do.
+        leads: For each epoch, the leads that it was staged from.
+        no_eeg_min: The minutes in bed in which no lead had EEG.
         statistics: The sleep statistics, as `sleep_statistics` gives them.
         agreement: Kappa and the other metrics against the hypnogram that was given, or None.
         channels: The leads that were scored.

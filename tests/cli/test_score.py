@@ -24,7 +24,7 @@ def test_the_five_outputs_agree_with_each_other(score, sleepfc, cohort, tmp_path
     stages = [row["stage"] for row in rows]
     assert status == 0
     assert "(simulated)" in out
-    assert ",".join(rows[0]) == "epoch,onset_s,stage,confidence,p_W,p_N1,p_N2,p_N3,p_REM,flag"
+    assert ",".join(rows[0]) == "epoch,onset_s,stage,confidence,p_W,p_N1,p_N2,p_N3,p_REM,flag,lead"
     assert all(row["confidence"] == row[f"p_{row['stage']}"] for row in rows)
     kappa = cohen_kappa_score((cohort / "sim-002.txt").read_text().split(), stages)
     assert record["agreement"]["kappa"] == pytest.approx(kappa)

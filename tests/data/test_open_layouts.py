@@ -3,7 +3,7 @@ import pytest
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.simulator.cohort import write_cohort
 from sleepfc_jax.stages import stage_names
-from tests.builders import channel, noise, write_edf
+from tests.builders import channel, eeg, write_edf
 from tests.data.test_dataset import load
 
 HMC_TABLE = """Date, Time, Recording onset, Duration, Annotation, Linked channel
@@ -18,7 +18,7 @@ HMC_TABLE = """Date, Time, Recording onset, Duration, Annotation, Linked channel
 
 
 def write_leads(path, labels, seconds, **header):
-    write_edf(path, *(channel(label, noise(seconds, seed=i)) for i, label in enumerate(labels)), **header)
+    write_edf(path, *(channel(label, eeg(seconds, seed=i)) for i, label in enumerate(labels)), **header)
 
 
 def test_ucds_1_is_rem_and_its_stages_start_with_the_recording(tmp_path):

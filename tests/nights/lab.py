@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.builders import channel, noise, read_rows, write_edf
+from tests.builders import channel, eeg, read_rows, write_edf
 
 HEADINGS = "epoch,onset_s,stage,source,lights,recording_id,version"
 
@@ -16,7 +16,7 @@ class Lab:
         self.sleepfc = sleepfc
 
     def record(self, path, seed, epochs=4):
-        return write_edf(Path(path), channel(samples=noise(30 * epochs, seed=seed)))
+        return write_edf(Path(path), channel(samples=eeg(30 * epochs, seed=seed)))
 
     def score(self, *words, formats="csv,json"):
         status, _, err = self.sleepfc("score", *words, "--out=scored", f"--formats={formats}", "--jobs=1")
@@ -50,7 +50,7 @@ class Lab:
         names = "W", "N1", "N2", "N3", "REM"
         shares = (",".join(map(str, np.eye(5)[names.index(stage)])) for stage in stages.split())
         rows = (
-            f"{i},{30 * i},{stage},1.0,{own},"
+            f"{i},{30 * i},{stage},1.0,{own},,"
             for i, (stage, own) in enumerate(zip(stages.split(), shares, strict=True))
         )
         Path(table).write_text("\n".join([Path(table).read_text().splitlines()[0], *rows]) + "\n")

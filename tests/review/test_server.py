@@ -208,7 +208,7 @@ def test_stages_typed_into_the_csv_are_kept_by_score_and_taken_up_by_review(slee
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("flag\n", "flag,note\n"), (",\n5,", ",odd spindle\n5,"), ("\n5,150,", "\n5,150,x")]
+    ("old", "new"), [("lead\n", "lead,note\n"), ("\n5,", ",odd spindle\n5,"), ("\n5,150,", "\n5,150,x")]
 )
 def test_score_keeps_a_csv_with_any_other_edit(sleepfc, night, out, old, new):
     sleepfc("score", night, "--out", out, "--formats=csv")

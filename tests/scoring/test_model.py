@@ -10,7 +10,7 @@ from sleepfc_jax import InputError, load_model
 from sleepfc_jax.formats.recordings.edf import read_recording
 from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.simulator.cohort import simulate_night
-from tests.builders import channel, noise, probabilities, read_rows, sine, write_edf
+from tests.builders import channel, eeg, noise, probabilities, read_rows, sine, write_edf
 
 
 def test_a_file_an_array_and_a_raw_give_the_test_predictions(model, cohort):
@@ -25,13 +25,13 @@ def test_a_file_an_array_and_a_raw_give_the_test_predictions(model, cohort):
 
 @pytest.mark.parametrize(("seconds", "epochs"), [(30, 1), (89, 2), (150, 5)])
 def test_every_whole_epoch_is_scored_however_short_the_night(model, seconds, epochs):
-    night = load_model(model).score(noise(seconds, 256), rate_hz=256)
+    night = load_model(model).score(eeg(seconds, 256), rate_hz=256)
     assert_allclose(night.probabilities.sum(1), np.ones(epochs), rtol=1e-5)
 
 
 def test_a_run_folder_is_the_mean_of_its_folds(trained):
-    each = [load_model(path).score(noise(300), rate_hz=100).probabilities for path in trained.glob("fold_*/model.npz")]
-    assert_allclose(load_model(trained).score(noise(300), rate_hz=100).probabilities, np.mean(each, axis=0), atol=1e-6)
+    each = [load_model(path).score(eeg(300), rate_hz=100).probabilities for path in trained.glob("fold_*/model.npz")]
+    assert_allclose(load_model(trained).score(eeg(300), rate_hz=100).probabilities, np.mean(each, axis=0), atol=1e-6)
 
 
 def test_channels_are_averaged_and_one_covers_where_the_other_is_flat(model, tmp_path):

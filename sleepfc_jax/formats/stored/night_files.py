@@ -18,10 +18,11 @@ from sleepfc_jax.formats.files.shared_disk import exists
 from sleepfc_jax.formats.files.tables import read_csv, write_csv
 from sleepfc_jax.formats.recordings.recording import Lights
 from sleepfc_jax.formats.stored.run_folder import PROBABILITY_COLUMNS
-from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages, stage_codes, stage_names
+from sleepfc_jax.stages import EPOCH_S, FLAGS, UNSCORED, UNUSABLE, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
-NIGHT_COLUMNS = ("epoch", "onset_s", "stage", "confidence", *PROBABILITY_COLUMNS, "flag")
+NIGHT_COLUMNS = ("epoch", "onset_s", "stage", "confidence", *PROBABILITY_COLUMNS, "flag", "lead")
+_EARLIER_COLUMNS = NIGHT_COLUMNS[:-1]
 SCORER = "sleepfc-jax"
 SCORE_COMMAND = "`sleepfc score`"
 _NIGHT_FORMAT = "sleepfc-night"
@@ -29,7 +30,7 @@ SUMMARY_COLUMNS = ("recording", "output")
 NIGHTS_COLUMNS = ("night", "subject", "group", "reviewed_share")
 GROUP_COLUMNS = ("group", "statistic")
 _MARKS = {
-    ".csv": ",".join(NIGHT_COLUMNS),
+    ".csv": ",".join(_EARLIER_COLUMNS),
     ".json": f'"format": "{_NIGHT_FORMAT}"',
     ".edf": f" {SCORER} ",
     ".html": f'<meta name="generator" content="{SCORER}">',
@@ -44,13 +45,15 @@ class NightTable(NamedTuple):
     flags: list[str]
     typed: Mapping[int, int] = {}
     """The stages that someone has typed over the model's, by epoch. Their confidence is still the model's."""
+    leads: Sequence[str] = ()
 
     def rows(self) -> list[list[object]]:
         """Returns a row of `NIGHT_COLUMNS` for each epoch. An epoch that has no stage has no numbers."""
         numbers = np.c_[self.probabilities[np.arange(len(self.stages)), self.stages], self.probabilities].tolist()
+        columns = stage_names(self.stages), numbers, self.flags, self.leads or [""] * len(self.flags)
         return [
-            [i, i * EPOCH_S, stage, *([None] * len(own) if stage == "?" else own), flag]
-            for i, (stage, own, flag) in enumerate(zip(stage_names(self.stages), numbers, self.flags, strict=True))
+            [i, i * EPOCH_S, stage, *([None] * len(own) if stage == "?" else own), flag, lead]
+            for i, (stage, own, flag, lead) in enumerate(zip(*columns, strict=True))
         ]
 
 
@@ -62,20 +65,22 @@ def read_night_table(path: Path) -> NightTable | None:
     """Returns None if more than the stages has been changed."""
     try:
         rows = list(read_csv(path))
-        has_extra_cells = path.read_bytes().count(b",") != (len(rows) + 1) * (len(NIGHT_COLUMNS) - 1)
-        if not rows or tuple(rows[0]) != NIGHT_COLUMNS or has_extra_cells:
+        if not rows or tuple(rows[0]) not in (NIGHT_COLUMNS, _EARLIER_COLUMNS):
+            return None
+        commas = (len(rows) + 1) * (len(rows[0]) - 1) + sum(row.get("lead", "").count(",") for row in rows)
+        if path.read_bytes().count(b",") != commas:  # someone has added cells
             return None
         stages, flags = stage_codes(row["stage"] for row in rows), [row["flag"] for row in rows]
         numbers = np.array(
-            [[row[name] or "nan" for name in NIGHT_COLUMNS[:2] + NIGHT_COLUMNS[3:-1]] for row in rows], float
+            [[row[name] or "nan" for name in NIGHT_COLUMNS[:2] + NIGHT_COLUMNS[3:-2]] for row in rows], float
         )
     except (ValueError, csv.Error):
         return None
     places, confidence, probabilities = numbers[:, :2], numbers[:, 2], numbers[:, 3:]
-    has_signal = ~np.isin(flags, ("gap", "flat"))
+    has_signal = ~np.isin(flags, UNUSABLE)
     if not (
         np.array_equal(places, np.arange(len(rows))[:, None] * [1, EPOCH_S])
-        and set(flags) <= {"", "gap", "flat", "clipped"}
+        and set(flags) <= set(FLAGS)
         and np.array_equal(abs(probabilities.sum(1) - 1) < 1e-4, has_signal)
     ):
         return None

@@ -35,7 +35,7 @@ export function showEpoch(session, cursor) {
   const { night } = session;
   const { epoch, selection } = cursor;
   const [own, model] = [session.value(epoch), night.model_stages[epoch]];
-  const facts = [`Epoch ${epoch}`, timeText(night, epoch * EPOCH_S), night.flags[epoch]];
+  const facts = [`Epoch ${epoch}`, timeText(night, epoch * EPOCH_S), night.flags[epoch].replace("no_eeg", "no EEG")];
   if (session.value("lights_off") === epoch) facts.push("lights off");
   if (session.value("lights_on") === epoch) facts.push("lights on");
   if (cursor.anchor !== null) facts.push(`${selection.length} selected`);
