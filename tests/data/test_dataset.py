@@ -14,7 +14,7 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.simulator.cohort import simulate_night, write_cohort
 from sleepfc_jax.stages import stage_names
-from tests.builders import annotations, channel, noise, write_edf, write_night
+from tests.builders import annotations, channel, eeg, noise, write_edf, write_night
 
 
 def load(folder, config="custom:sleepfc", **data):
@@ -53,7 +53,7 @@ def test_a_trimmed_night_starts_at_its_first_kept_epoch(tmp_path):
     write_night(tmp_path, "a", ["W", "W", "W", "N2", "W", "W"])
     [night] = load(tmp_path, wake_margin=1).nights
     assert (night.first, stage_names(night.stages)) == (2, ["W", "N2", "W"])
-    assert_allclose(night[:].ravel(), noise(180)[6000:15_000], atol=0.01)
+    assert_allclose(night[:].ravel(), eeg(180)[6000:15_000], atol=0.01)
 
 
 def test_the_cache_is_used_until_a_file_or_a_setting_changes(tmp_path, monkeypatch):
@@ -76,7 +76,7 @@ def test_the_cache_is_used_until_a_file_or_a_setting_changes(tmp_path, monkeypat
 def test_a_damaged_cache_entry_is_made_again(tmp_path):
     write_night(tmp_path, "a")
     load(tmp_path).nights[0].signal_file.write_bytes(b"cut")
-    assert_allclose(load(tmp_path).nights[0][:].ravel(), noise(120), atol=0.01)
+    assert_allclose(load(tmp_path).nights[0][:].ravel(), eeg(120), atol=0.01)
 
 
 def test_the_fingerprint_follows_the_content_and_not_the_place(tmp_path):
@@ -121,7 +121,7 @@ def test_prepared_arrays_are_nights_and_their_pickles_stay_unread(tmp_path, shap
     np.savez(tmp_path / "a.npz", x=noise(120).reshape(shape), y=[0, 1, 4, 3], fs=100.0, header_raw={"needs": "pickle"})
     [night] = load(tmp_path).nights
     assert stage_names(night.stages) == ["W", "N1", "REM", "N3"]
-    assert_allclose(night[:].ravel(), noise(120), atol=1e-4)
+    assert_allclose(night[:].ravel(), eeg(120), atol=1e-4)
 
 
 def test_two_hypnograms_that_disagree_are_refused(tmp_path):

@@ -14,9 +14,9 @@ from sleepfc_jax import InputError, load_model
 from sleepfc_jax.config import default_config
 from sleepfc_jax.formats.recordings import recording
 from sleepfc_jax.formats.recordings.edf import read_recording
-from sleepfc_jax.preprocessing import pipeline, quality, resampling
+from sleepfc_jax.preprocessing import dropouts, pipeline, quality, resampling
 from sleepfc_jax.scoring.model import Model
-from tests.builders import annotations, assert_refused, channel, noise, probabilities, read_rows, sine, write_edf
+from tests.builders import annotations, assert_refused, channel, eeg, noise, probabilities, read_rows, sine, write_edf
 
 VHDR = """Brain Vision Data Exchange Header File Version 1.0
 [Common Infos]
@@ -122,14 +122,14 @@ def test_four_digits_for_the_lights_are_called_ambiguous(tmp_path):
 @pytest.mark.parametrize(("rate", "kind"), [(256, "EDF+C"), (100, "EDF+D"), (125, "EDF+D")])
 @pytest.mark.parametrize("name", ["sleepfc_lite", "sleepfcn"])
 def test_working_in_blocks_changes_nothing(tmp_path, monkeypatch, rate, kind, name):
-    signal = noise(1200, rate) + sine(1200, rate, hz=0.2) + 150
+    signal = eeg(1200, rate) + sine(1200, rate, hz=0.2) + 150
     signal[100 * rate : 101 * rate] = 480
     records = [b"+%d\x14\x14\0" % (second + 45 * (second > 700 and kind == "EDF+D")) for second in range(1200)]
     path = write_edf(tmp_path / "a.edf", channel(samples=signal, rate=rate), annotations(records), kind=kind)
     settings, whole = pipeline.Preprocessing(**default_config(name).preprocessing), read_recording(path)
     expected, digest = pipeline.preprocess(whole, settings), whole.digest
 
-    for module in (recording, quality, resampling):
+    for module in (recording, dropouts, quality, resampling):
         monkeypatch.setattr(module, "BLOCK", 50_001)
     monkeypatch.setattr(pipeline, "_BLOCK_EPOCHS", 7)
     lazy = read_recording(path)

@@ -59,7 +59,8 @@ template <int64_t kRows, int64_t kVectors, typename Use>
 // Calls use(row, column, vector) for each vector of the product. The rows of b are contiguous and whole vectors.
 template <int64_t kVectors = kTileVectors, typename Use>
 [[gnu::always_inline]] inline void Multiply(Input a, Input b, Sizes sizes, Use use, int64_t column = 0) {
-  constexpr int64_t kRows = kVectors > 2 ? kTileRows : kVectors > 1 ? 6 : 8;  // Enough sums to hide their latency.
+  // A narrow tile has more rows, so that there are enough sums to hide a multiply-add's latency.
+  constexpr int64_t kRows = std::max(kTileRows, 10 - 2 * kVectors);
   for (; column + kVectors * kLanes <= sizes.columns; column += kVectors * kLanes) {
     MultiplyRows<kRows, kVectors>(a, b, sizes, 0, column, use);
   }

@@ -29,35 +29,49 @@ constexpr Mixture<kTo, kFrom> Transposed(const Mixture<kFrom, kTo>& mixture) {
 }
 
 // They interpolate at 0, 1, -1, 2, -2 and infinity.
-constexpr Mixture<kTerms, kTerms> kOfInput{{{4, 0, -5, 0, 1, 0},
-                                            {0, -4, -4, 1, 1, 0},
-                                            {0, 4, -4, -1, 1, 0},
-                                            {0, -2, -1, 2, 1, 0},
-                                            {0, 2, -1, -2, 1, 0},
-                                            {0, 4, 0, -5, 0, 1}}};
-constexpr Mixture<kTaps, kTerms> kOfKernel{{{1.F / 4, 0, 0},
-                                            {-1.F / 6, -1.F / 6, -1.F / 6},
-                                            {-1.F / 6, 1.F / 6, -1.F / 6},
-                                            {1.F / 24, 1.F / 12, 1.F / 6},
-                                            {1.F / 24, -1.F / 12, 1.F / 6},
-                                            {0, 0, 1}}};
+constexpr Mixture<kTerms, kTerms> kOfInput{
+    {
+        {4, 0, -5, 0, 1, 0},
+        {0, -4, -4, 1, 1, 0},
+        {0, 4, -4, -1, 1, 0},
+        {0, -2, -1, 2, 1, 0},
+        {0, 2, -1, -2, 1, 0},
+        {0, 4, 0, -5, 0, 1},
+    },
+};
+constexpr Mixture<kTaps, kTerms> kOfKernel{
+    {
+        {1.F / 4, 0, 0},
+        {-1.F / 6, -1.F / 6, -1.F / 6},
+        {-1.F / 6, 1.F / 6, -1.F / 6},
+        {1.F / 24, 1.F / 12, 1.F / 6},
+        {1.F / 24, -1.F / 12, 1.F / 6},
+        {0, 0, 1},
+    },
+};
 constexpr Mixture<kTerms, kSteps> kToOutput{
-    {{1, 1, 1, 1, 1, 0}, {0, 1, -1, 2, -2, 0}, {0, 1, 1, 4, 4, 0}, {0, 1, -1, 8, -8, 1}}};
+    {
+        {1, 1, 1, 1, 1, 0},
+        {0, 1, -1, 2, -2, 0},
+        {0, 1, 1, 4, 4, 0},
+        {0, 1, -1, 8, -8, 1},
+    },
+};
 constexpr auto kOfOutput = Transposed(kToOutput);
 constexpr auto kToKernel = Transposed(kOfKernel);
 
 // Calls put(i, vector) for each row of the mixture, which weighs the vectors that get(j) gives.
-template <const auto& kMixture, typename Get, typename Put>
-[[gnu::always_inline]] inline void Mix(Get get, Put put) {
-  std::array<Vector, kMixture[0].size()> inputs;
+template <size_t kFrom, size_t kTo, typename Get, typename Put>
+[[gnu::always_inline]] inline void Mix(const Mixture<kFrom, kTo>& mixture, Get get, Put put) {
+  std::array<Vector, kFrom> inputs;
 #pragma GCC unroll 6
   for (size_t j = 0; j < inputs.size(); ++j) inputs[j] = get(static_cast<int64_t>(j));
 #pragma GCC unroll 6
-  for (size_t i = 0; i < kMixture.size(); ++i) {
+  for (size_t i = 0; i < kTo; ++i) {
     Vector sum = Broadcast(-0.F);  // Adding to this zero is free, because it changes nothing.
 #pragma GCC unroll 6
     for (size_t j = 0; j < inputs.size(); ++j) {
-      if (kMixture[i][j] != 0) sum += kMixture[i][j] * inputs[j];
+      if (mixture[i][j] != 0) sum += mixture[i][j] * inputs[j];
     }
     put(static_cast<int64_t>(i), sum);
   }
@@ -92,8 +106,9 @@ struct Terms {
   const Input steps = patches;
   for (int64_t group = 0; group < terms.groups; ++group) {
     for (int64_t c = 0; c < channels; c += kLanes) {
-      Mix<kOfInput>([&](int64_t i) { return Load(steps.At(4 * group + i) + c); },
-                    [&](int64_t term, Vector sum) { Store(terms[term].At(group) + c, sum); });
+      Mix(
+          kOfInput, [&](int64_t i) { return Load(steps.At(4 * group + i) + c); },
+          [&](int64_t term, Vector sum) { Store(terms[term].At(group) + c, sum); });
     }
   }
   return terms;
@@ -107,8 +122,9 @@ class Kernel {
     ForEachPanel(width, [&](int64_t left, int64_t columns) {
       for (int64_t row = 0; row < channels; ++row) {
         for (int64_t c = 0; c < columns; c += kLanes) {
-          Mix<kOfKernel>([&](int64_t tap) { return Load(kernel.At(tap * channels + row) + left + c); },
-                         [&](int64_t term, Vector sum) { Store(Panel(term, left, columns).At(row) + c, sum); });
+          Mix(
+              kOfKernel, [&](int64_t tap) { return Load(kernel.At(tap * channels + row) + left + c); },
+              [&](int64_t term, Vector sum) { Store(Panel(term, left, columns).At(row) + c, sum); });
         }
       }
     });
@@ -124,10 +140,11 @@ class Kernel {
     }
     for (int64_t group = 0, width = width_; group < inputs.groups; ++group) {
       for (int64_t c = 0; c < width; c += kLanes) {
-        Mix<kToOutput>([&](int64_t term) { return Load(products[term].At(group) + c); },
-                       [&](int64_t i, Vector sum) {
-                         if (4 * group + i < span.steps) Store(y.At(4 * group + i) + c, sum + Load(bias + c));
-                       });
+        Mix(
+            kToOutput, [&](int64_t term) { return Load(products[term].At(group) + c); },
+            [&](int64_t i, Vector sum) {
+              if (4 * group + i < span.steps) Store(y.At(4 * group + i) + c, sum + Load(bias + c));
+            });
       }
     }
   }
@@ -151,7 +168,8 @@ class Gradient {
     const Terms inputs = MixInput(x, span, before), outputs(Terms::kOutput, span, width_);
     for (int64_t group = 0, width = width_; group < inputs.groups; ++group) {
       for (int64_t c = 0; c < width; c += kLanes) {
-        Mix<kOfOutput>(
+        Mix(
+            kOfOutput,
             [&](int64_t i) { return 4 * group + i < span.steps ? Load(d_y.At(4 * group + i) + c) : Vector{}; },
             [&](int64_t term, Vector sum) { Store(outputs[term].At(group) + c, sum); });
       }
@@ -165,8 +183,9 @@ class Gradient {
   void Write(Output d_kernel) const {
     for (int64_t row = 0; row < channels_; ++row) {
       for (int64_t c = 0; c < width_; c += kLanes) {
-        Mix<kToKernel>([&](int64_t term) { return Load(sums_.At(term * channels_ + row) + c); },
-                       [&](int64_t tap, Vector sum) { Store(d_kernel.At(tap * channels_ + row) + c, sum); });
+        Mix(
+            kToKernel, [&](int64_t term) { return Load(sums_.At(term * channels_ + row) + c); },
+            [&](int64_t tap, Vector sum) { Store(d_kernel.At(tap * channels_ + row) + c, sum); });
       }
     }
   }
