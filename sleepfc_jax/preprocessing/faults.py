@@ -122,7 +122,7 @@ def _is_noise(density: Values, variation: Values, pulses: Values) -> Marks:
         return may_be & _spread((share > 0.9) & (mean_change < 1.1) & (_rms(mean_bumps) < most_db), length)
 
     # One epoch is too little to be sure of. The EEG of restless wake can come near to noise for some minutes.
-    return over(_SHORT, 0.35) | over(_LONG, 0.5)
+    return over(_SHORT, 0.35) | over(int(np.clip(len(may_be), _SHORT, _LONG)), 0.5)
 
 
 def _usual_size(sizes: Values) -> float:

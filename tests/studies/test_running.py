@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.builders import assert_refused, channel, noise, probabilities, read_rows, write_edf, write_night
+from tests.builders import assert_refused, channel, eeg, probabilities, read_rows, write_edf, write_night
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_a_faulty_study_is_refused_before_any_run(sleepfc, tiny, tmp_path):
 @pytest.mark.slow
 def test_a_study_over_leads_runs_a_few_folds_at_a_time(sleepfc, tiny, tmp_path):
     for seed in range(5):
-        leads = (channel(name, noise(240, seed=2 * seed + i)) for i, name in enumerate(("C4-M1", "F4-M1")))
+        leads = (channel(name, eeg(240, seed=2 * seed + i)) for i, name in enumerate(("C4-M1", "F4-M1")))
         write_edf(write_night(tmp_path / "nights", str(seed), ["W", "N2"] * 4), *leads)
     shutil.copy(tmp_path / "nights" / "0.edf", tmp_path / "nights" / "1.edf")
     (tmp_path / "nights" / "1.txt").write_text("N2\nW\n" * 4)

@@ -75,7 +75,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(sleepfc, command, tra
         content = path.read_bytes()
         path.write_bytes(content[: len(content) // 2] + bytes(64) + content[len(content) // 2 + 64 :])
     status, _, err = sleepfc(*command)
-    assert status == 0
+    assert status == 0, err
     assert f"{latest} is damaged" in err
     assert re.findall(r"phase (\d), step (\d+):", err) == [("2", latest.name)]
     assert_unbroken()

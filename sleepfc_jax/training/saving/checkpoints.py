@@ -1,7 +1,9 @@
 """One phase's Orbax checkpoints. The latest two are kept, and so is the best state at the time of each."""
 
+import errno
 import json
 import logging
+import os
 import re
 import shutil
 import time
@@ -26,9 +28,9 @@ from sleepfc_jax.training.step import State
 
 VERSION = 1
 _SET_ASIDE = "set-aside"
-_BAD_CONTENT = re.compile(r"DATA_LOSS|NOT_FOUND|OUT_OF_RANGE|FAILED_PRECONDITION|pytree structure|its checksum")
-_DISK_ERROR = re.compile(r"(os_error_code='|OS error |Errno )(?!2\b)\d")
-"""How TensorStore passes on the system's errors, other than a missing file."""
+_BAD_CONTENT = re.compile(r"([A-Z_]+: )?Error (opening|reading) |pytree structure|its checksum")
+_NOT_ITS_FAULT = ("RESOURCE_EXHAUSTED", *(os.strerror(code) for code in errno.errorcode if code != errno.ENOENT))
+"""TensorStore words all its errors alike, but passes on the system's own text."""
 
 log = logging.getLogger(__name__)
 
@@ -171,7 +173,8 @@ class Checkpoints:
 def _blames_the_content(error: Exception) -> bool:
     if isinstance(error, FileNotFoundError | KeyError | json.JSONDecodeError | UnicodeDecodeError):
         return True
-    return bool(_BAD_CONTENT.match(str(error))) and not _DISK_ERROR.search(str(error))
+    text = str(error.__cause__ or error)
+    return bool(_BAD_CONTENT.match(text)) and not any(words in text for words in _NOT_ITS_FAULT)
 
 
 def _read_error(path: Path) -> OSError | None:
