@@ -43,8 +43,11 @@ class Sweep:
 
     def wait(self, until: Callable[[], bool] | None = None) -> None:
         """Waits for the condition, or else for the job's end."""
-        while jobs := slurm("squeue", "--noheader", "--jobs", self.job, "--format=%i %r", check=False):
-            if until and until():
+        absences = 0
+        while absences < 10:  # squeue may leave out a job while it is being requeued
+            jobs = slurm("squeue", "--noheader", "--jobs", self.job, "--format=%i %r", check=False)
+            absences = 0 if jobs else absences + 1
+            if jobs and until and until():
                 return
             for job in re.findall(r"(\S+) BeginTime", jobs):  # Slurm holds a requeued job for two minutes
                 slurm("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
