@@ -11,6 +11,8 @@ _LONGEST_S = 1
 """A longer dropout is a gap."""
 _JUMP = 10
 """Zeros are a dropout if the signal jumps to them and back by this many times its largest usual change."""
+_CHANCE = 1e-4
+"""Up to this share, single zeros are taken for the signal's own."""
 
 
 def bridged(recording: Recording) -> tuple[Recording, float]:
@@ -28,7 +30,8 @@ def bridged(recording: Recording) -> tuple[Recording, float]:
         is_short = (stops - starts <= longest) & (stops - starts < len(block))
         short, block = _marked(len(block), starts[is_short], stops[is_short]), np.where(lost, np.nan, block)
         if short.any():
-            block[short] = np.interp(np.flatnonzero(short), np.flatnonzero(~lost), block[~lost])
+            ends = np.union1d(starts[starts > 0] - 1, stops[stops < len(block)])
+            block[short] = np.interp(np.flatnonzero(short), ends, block[ends])
         return block[own], int(short[own].sum()), True
 
     found = [read(start, min(start + BLOCK, len(samples)))[1:] for start in range(0, len(samples), BLOCK)]
@@ -48,11 +51,13 @@ def steps_uv(recording: Recording) -> tuple[float, float]:
 
 def _lost(block: Floats, step: float, change: float) -> NDArray[np.bool_]:
     missing = np.isnan(block)
-    starts, stops = _runs(abs(block) <= step)
+    starts, stops = _runs((block <= step) & (block >= -step))
     # A run at an end of the block has one neighbour, which stands for both.
     before = block[np.where(starts > 0, starts - 1, stops % len(block))]
     after = block[np.where(stops < len(block), stops, starts - 1)]
     jumps = (np.minimum(abs(before), abs(after)) > _JUMP * change) & (np.sign(before) == np.sign(after))
+    if jumps.sum() < _CHANCE * len(block):
+        jumps &= stops - starts > 1
     return missing | _marked(len(block), starts[jumps], stops[jumps]) if jumps.any() else missing
 
 

@@ -78,7 +78,7 @@ def preprocess(
     warnings = list(recording.warnings)
     if recording.unit_warning and settings.scaling == "none":
         warnings.append(recording.unit_warning)
-    if share:
+    if share > 1e-4:
         warnings.append(f"{100 * share:.2g}% of its samples were lost in short dropouts, which were bridged")
     warnings += faults + band_warnings(recording, measures.upper_edge_hz(usable & (flags != NO_EEG)), amplitude_uv)
     return Prepared(epochs, flags, warnings, amplitude_uv)

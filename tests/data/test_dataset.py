@@ -118,7 +118,7 @@ def test_a_recording_may_hold_its_own_stages_and_a_gap_is_never_a_label(tmp_path
 
 @pytest.mark.parametrize("shape", [(4, 3000), (4, 3000, 1)])
 def test_prepared_arrays_are_nights_and_their_pickles_stay_unread(tmp_path, shape):
-    np.savez(tmp_path / "a.npz", x=noise(120).reshape(shape), y=[0, 1, 4, 3], fs=100.0, header_raw={"needs": "pickle"})
+    np.savez(tmp_path / "a.npz", x=eeg(120).reshape(shape), y=[0, 1, 4, 3], fs=100.0, header_raw={"needs": "pickle"})
     [night] = load(tmp_path).nights
     assert stage_names(night.stages) == ["W", "N1", "REM", "N3"]
     assert_allclose(night[:].ravel(), eeg(120), atol=1e-4)
