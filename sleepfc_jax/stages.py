@@ -37,6 +37,12 @@ def count_stages(stages: Stages) -> NDArray[np.int64]:
     return np.bincount(stages[stages != UNSCORED], minlength=len(STAGES))
 
 
+def stretches(marks: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Returns the starts and the stops of the runs that are marked."""
+    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
 def runs(values: NDArray[np.generic]) -> list[tuple[int, int]]:
     """Returns the start and stop index of each run of equal values."""
     if not len(values):

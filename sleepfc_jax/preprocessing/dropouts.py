@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording, load_if_short
+from sleepfc_jax.stages import stretches
 
 _LONGEST_S = 1
 """A longer dropout is a gap."""
@@ -26,7 +27,7 @@ def bridged(recording: Recording) -> tuple[Recording, float]:
         lost, own = _lost(block, step, change), slice(before, before + stop - start)
         if not lost.any():
             return block[own], 0, False
-        starts, stops = _runs(lost)
+        starts, stops = stretches(lost)
         is_short = (stops - starts <= longest) & (stops - starts < len(block))
         short, block = _marked(len(block), starts[is_short], stops[is_short]), np.where(lost, np.nan, block)
         if short.any():
@@ -51,7 +52,7 @@ def steps_uv(recording: Recording) -> tuple[float, float]:
 
 def _lost(block: Floats, step: float, change: float) -> NDArray[np.bool_]:
     missing = np.isnan(block)
-    starts, stops = _runs((block <= step) & (block >= -step))
+    starts, stops = stretches((block <= step) & (block >= -step))
     # A run at an end of the block has one neighbour, which stands for both.
     before = block[np.where(starts > 0, starts - 1, stops % len(block))]
     after = block[np.where(stops < len(block), stops, starts - 1)]
@@ -59,11 +60,6 @@ def _lost(block: Floats, step: float, change: float) -> NDArray[np.bool_]:
     if jumps.sum() < _CHANCE * len(block):
         jumps &= stops - starts > 1
     return missing | _marked(len(block), starts[jumps], stops[jumps]) if jumps.any() else missing
-
-
-def _runs(marks: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
-    return edges[::2], edges[1::2]
 
 
 def _marked(length: int, starts: NDArray[np.intp], stops: NDArray[np.intp]) -> NDArray[np.bool_]:

@@ -16,7 +16,7 @@ from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
 from sleepfc_jax.preprocessing.quality import band_warnings, flag_epochs, judge_epochs, measure_amplitude
 from sleepfc_jax.preprocessing.resampling import resample
 from sleepfc_jax.preprocessing.spectra import welch
-from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, NO_EEG, RATE_HZ, UNUSABLE, runs
+from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, NO_EEG, RATE_HZ, UNUSABLE, stretches
 from sleepfc_jax.system.parallel import in_parallel
 
 _NOTCH_WIDTH_HZ = 1.5
@@ -86,7 +86,7 @@ def preprocess(
 
 def _blank(epochs: NDArray[np.float32], lost: NDArray[np.bool_]) -> None:
     """Draws a straight line across each lost stretch, so that it neither rings in the filters nor serves as context."""
-    for start, stop in (run for run in runs(lost) if lost[run[0]]):
+    for start, stop in zip(*stretches(lost), strict=True):
         ends = [*epochs[:start][-1:, -1], *epochs[stop:][:1, 0]]
         for epoch, (first, last) in enumerate(itertools.pairwise(np.linspace(ends[0], ends[-1], stop - start + 1))):
             epochs[start + epoch] = np.linspace(first, last, EPOCH_SAMPLES)

@@ -14,7 +14,7 @@ from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording
 from sleepfc_jax.preprocessing.dropouts import steps_uv
 from sleepfc_jax.preprocessing.faults import CAUSES, Measures, find_faults
-from sleepfc_jax.stages import ARTEFACT, EPOCH_S, NO_EEG, UNUSABLE, runs
+from sleepfc_jax.stages import ARTEFACT, EPOCH_S, NO_EEG, UNUSABLE, stretches
 
 _FAR = 4
 """People seldom differ from their laboratory's median by this factor. A wrong unit is at least tenfold."""
@@ -27,14 +27,15 @@ def judge_epochs(recording: Recording, measures: Measures) -> tuple[NDArray[np.s
     suspects = np.isin(find_faults(measures, np.ones(recording.epochs, bool)), list(CAUSES))
     flags = flag_epochs(recording, ~suspects)
     faults = find_faults(measures, ~np.isin(flags, UNUSABLE))
-    causes = np.array([(CAUSES.get(fault) and f"this looks like {CAUSES[fault]}") or "" for fault in faults], object)
+    causes = np.array([f"this looks like {CAUSES[fault]}" if fault in CAUSES else "" for fault in faults], object)
     for start_s, end_s in recording.bad_spans:
         causes[max(0, int(start_s // EPOCH_S)) : max(0, math.ceil(round(end_s, 3) / EPOCH_S))] = "it is marked as bad"
     lost = (causes != "") & (flags != "gap")
     flags = np.select([lost, (flags == "") & (faults == ARTEFACT)], [NO_EEG, ARTEFACT], flags)
     if not lost.any():
         return flags, []
-    where = [f"{start} to {stop - 1}" if stop - start > 1 else start for start, stop in runs(lost) if lost[start]]
+    spans = zip(*stretches(lost), strict=True)
+    where = [f"{start} to {stop - 1}" if stop - start > 1 else start for start, stop in spans]
     extent = "at all" if lost.all() else f"in {lost.sum()} of {len(lost)} epochs ({listing(where, 3)})"
     [(cause, _)] = Counter(causes[lost]).most_common(1)
     return flags, [f"{recording.channel or 'the signal'} has no EEG {extent}; {cause}"]

@@ -16,7 +16,7 @@ from sleepfc_jax.formats.hypnograms.times import seconds_of_day
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels, write_page
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text, time_text
-from sleepfc_jax.stages import EPOCH_S, NO_EEG, STAGES, UNUSABLE, runs, stage_codes
+from sleepfc_jax.stages import EPOCH_S, NO_EEG, STAGES, UNUSABLE, runs, stage_codes, stretches
 
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 
@@ -83,8 +83,8 @@ def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[.
     for start, stop in runs(np.array(night.flags) != ""):
         if night.flags[start]:
             axes[1].axvspan(edges[start], edges[stop], color="#9aa5ae", alpha=0.5, linewidth=0.5)
-    for start, stop in runs(lost := np.isin(night.flags, UNUSABLE)):
-        if lost[start] and stop - start > len(lost) / 16:
+    for start, stop in zip(*stretches(np.isin(night.flags, UNUSABLE)), strict=True):
+        if stop - start > len(night.flags) / 16:
             middle, by_time = (edges[start] + edges[stop]) / 2, axes[1].get_xaxis_transform()
             axes[1].text(middle, 0.5, "no EEG", ha="center", va="center", transform=by_time)
     for stretch in review:

@@ -70,6 +70,7 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
             f"it is cropped, so a hypnogram's onsets must count from its first sample, at {raw.first_time:g} s"
         )
     start = raw.info["meas_date"] and raw.info["meas_date"] + dt.timedelta(seconds=raw.first_time)
+    annotations = raw_annotations(raw.annotations, raw)
     return Recording(
         source=source,
         channel="-".join(labels[i] for i in picks),
@@ -79,11 +80,11 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
         start_time=start and start.time().replace(microsecond=0),
         warnings=tuple(warnings),
         unit_warning=unit_warning(unit or "V", samples),
-        lights=find_lights((each.onset_s, each.text) for each in raw_annotations(raw.annotations, raw)),
+        lights=find_lights((each.onset_s, each.text) for each in annotations),
         filters_hz=(raw.info["highpass"] or None, raw.info["lowpass"] if raw.info["lowpass"] < rate_hz / 2 else None),
         bad_spans=tuple(
             (each.onset_s, each.onset_s + each.duration_s)
-            for each, names in zip(raw_annotations(raw.annotations, raw), raw.annotations.ch_names, strict=True)
+            for each, names in zip(annotations, raw.annotations.ch_names, strict=True)
             if each.text.lower().startswith("bad") and each.duration_s
             if not names or any(labels[i] in names for i in picks)
         ),

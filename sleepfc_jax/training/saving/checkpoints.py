@@ -67,10 +67,13 @@ class Checkpoints:
 
     def save(self, state: State, history: Sequence[Validation]) -> None:
         step = int(state.step)
-        if [self._set_aside(old) for old in self._passed_over & saved_steps(self._folder)]:
+        found = saved_steps(self._folder)
+        if unusable := found & self._passed_over:
+            for old in unusable:
+                self._set_aside(old)
             log.warning("%s now holds the checkpoints that could not be resumed", self._folder / _SET_ASIDE)
         self._passed_over.clear()
-        found = saved_steps(self._folder)
+        found -= unusable
         if any(old >= step for old in found - self._previous):
             cause = "it has later checkpoints, which the disk did not list when this run began"
             raise InputError(self._folder, cause, "Run the same command again to resume from them.")
@@ -82,8 +85,8 @@ class Checkpoints:
             if replaced and step not in saved_steps(self._folder):
                 replaced.rename(self._folder / str(step))
         needed = self._needed(step, history)
-        for old in filter(None, [replaced, *map(self._set_aside, found - needed - self._previous)]):
-            shutil.rmtree(old, ignore_errors=True)  # NFS keeps a file that another job is reading
+        for folder in filter(None, [replaced, *map(self._set_aside, found - needed - self._previous)]):
+            shutil.rmtree(folder, ignore_errors=True)  # NFS keeps a file that another job is reading
         with suppress(OSError):
             (self._folder / _SET_ASIDE).rmdir()
         self._previous = needed
