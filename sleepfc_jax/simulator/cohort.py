@@ -13,7 +13,7 @@ from sleepfc_jax.formats.files.atomic import atomic_path, write_text
 from sleepfc_jax.formats.recordings.edf import Annotation
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
-from sleepfc_jax.simulator.amplifier import other_lead, record
+from sleepfc_jax.simulator.amplifier import other_lead, record, worsen
 from sleepfc_jax.simulator.hypnogram import simulate_stages
 from sleepfc_jax.simulator.rhythms import ongoing_eeg
 from sleepfc_jax.simulator.state import Person, State
@@ -25,15 +25,21 @@ _START = dt.datetime(2000, 1, 1, 23)
 _RK_CODES = "01235"
 
 
-def simulate_night(seed: int, subject: int, hours: float, rate_hz: int) -> tuple[Wave, Stages]:
-    """Returns one simulated EEG lead in µV, and its stages."""
-    rng = np.random.default_rng([seed, subject])
-    person = Person.draw(rng)
+def simulate_night(seed: int, subject: int, hours: float, rate_hz: int, difficult: float = 0) -> tuple[Wave, Stages]:
+    """Returns one simulated EEG lead in µV, and its stages.
+
+    `difficult` is the chance of a night that may be from a headband, or have large artefacts or narrow filters.
+    """
+    rng, hardship = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, 2])
+    person, is_difficult = Person.draw(rng), hardship.random() < difficult
+    if is_difficult and hardship.random() < 0.25:
+        person = person.wearing_a_headband(hardship)
     stages = simulate_stages(rng, person, round(hours * 3600 / EPOCH_S))
     state = State(rng, person, stages)
     eeg = ongoing_eeg(rng, person, state, rate_hz)
     add_waves(rng, person, state, eeg, rate_hz)
-    return record(rng, state, eeg, rate_hz), stages
+    eeg = record(rng, state, eeg, rate_hz)
+    return worsen(hardship, state, eeg, rate_hz) if is_difficult else eeg, stages
 
 
 def _write_names(path: Path, stages: Stages) -> None:
@@ -116,7 +122,14 @@ LAYOUTS = {
 
 
 def write_cohort(
-    folder: Path, *, subjects: int, hours: float, seed: int, layout: str = "custom", complete: bool = False
+    folder: Path,
+    *,
+    subjects: int,
+    hours: float,
+    seed: int,
+    difficult: float = 0,
+    layout: str = "custom",
+    complete: bool = False,
 ) -> None:
     """Writes one simulated night per subject.
 
@@ -132,7 +145,7 @@ def write_cohort(
         raise InputError(taken[0], "it exists already", "Simulate into a new folder.")
 
     def write(subject: int) -> None:
-        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz)
+        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz, difficult)
         recording, hypnogram = paths[subject]
         if not hypnogram.exists():
             files.write_stages(hypnogram, stages)
@@ -145,9 +158,9 @@ def write_cohort(
         in_parallel(write, missing, "Simulating nights")
 
 
-def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int) -> Path:
+def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int, difficult: float = 0) -> Path:
     """Returns a cached folder of nights in the `custom` layout. It is made once per setting and simulator version."""
     code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{hashlib.sha256(code).hexdigest()[:8]}"
-    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, complete=True)
+    folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{difficult:g}-{hashlib.sha256(code).hexdigest()[:8]}"
+    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, difficult=difficult, complete=True)
     return folder

@@ -1,6 +1,6 @@
 """A sleeper's traits, and their state second by second. Stages only summarise it, so different ones can look alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -50,6 +50,18 @@ class Person:
             slow_waves=rng.lognormal(0, 0.2) * (1.2 - 0.4 * age) * (1 + 0.2 * frontal),
             eyes=rng.lognormal(0, 0.35) * max(0.1, 0.3 + 0.7 * frontal),
             muscle=rng.lognormal(0, 0.6),
+        )
+
+    def wearing_a_headband(self, rng: Generator) -> "Person":
+        """Both electrodes are on the forehead: near the eyes and the frontal muscle, and far from alpha's source."""
+        return replace(
+            self,
+            frontal=1,
+            alpha=self.alpha * rng.uniform(0.3, 0.7),
+            spindle_hz=max(11.2, self.spindle_hz - rng.uniform(0, 1)),
+            spindles=self.spindles * rng.uniform(0.5, 0.9),
+            eyes=rng.lognormal(0.7, 0.45),
+            muscle=self.muscle * rng.uniform(1, 2),
         )
 
 
