@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.formats.stored.model_file import FORMER_STARTER, read_model
+from sleepfc_jax.formats.stored.model_file import FORMER_STARTERS, read_model
 from sleepfc_jax.review.night import Settings
 from sleepfc_jax.review.server import Folder
 from sleepfc_jax.training.run import plan_cross_validation
@@ -77,15 +77,16 @@ def test_a_stored_run_and_its_models_keep_their_protocol(sleepfc, copy):
     assert not load_config("config.py", {"train.init": "run/fold_00/model.npz"}).preprocessing.legacy_trimming
 
 
-@pytest.mark.parametrize("stored", [2], indirect=True)
-def test_a_run_that_began_from_the_former_starter_resumes_from_it(copy):
+@pytest.mark.parametrize(("stored", "sha256"), [(2, "d9aba8cab0eb99ce"), (3, "a1d2d247b42ff8f8")], indirect=["stored"])
+def test_a_run_that_began_from_a_former_starter_resumes_from_it(copy, sha256):
+    """The hashes are those that the releases recorded."""
     record = json.loads((copy / "run" / "config.json").read_text())
-    former = read_model(FORMER_STARTER)
-    record["config"] |= {"model": former.architecture, "window": former.window}
-    del record["config"]["model"]["stem_kernel"], record["config"]["model"]["stem_band_pass"]
-    (copy / "run" / "config.json").write_text(json.dumps(record))
+    record["config"] |= read_model(FORMER_STARTERS / f"{sha256}.npz").settings
+    record["config"]["preprocessing"]["legacy_trimming"] = False
+    (copy / "run" / "config.json").write_text(json.dumps(record | {"init": {"sha256": sha256}}))
     plan = plan_cross_validation(load_config("config.py", {"train.init": "starter"}), copy / "run")
-    assert plan.starting_model.record["sha256"].startswith("d9aba8cab0eb99ce")  # as version 2 recorded it
+    assert plan.starting_model.record["sha256"].startswith(sha256)
+    assert plan.config.preprocessing.highpass_hz == 0.3
 
 
 @pytest.mark.parametrize("stored", [3], indirect=True)

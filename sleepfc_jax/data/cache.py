@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import platformdirs
 from ml_collections import ConfigDict
+from numpy.typing import NDArray
 
 from sleepfc_jax.data.labelled_night import SAMPLE, LabelledNight, kept_epochs
 from sleepfc_jax.errors import InputError, explaining_memory
@@ -23,9 +24,8 @@ from sleepfc_jax.formats.recordings.mne_files import companions
 from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording
 from sleepfc_jax.nights.layers import Source, read_stages
 from sleepfc_jax.nights.night import Night
-from sleepfc_jax.preprocessing.dropouts import bridged
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
-from sleepfc_jax.preprocessing.quality import flag_epochs
+from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.stages import EPOCH_SAMPLES, NO_EEG, UNSCORED, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
 
@@ -82,6 +82,7 @@ class Cache:
             checked=checked,
             partly_reviewed=checked is not None and not np.array_equal(checked, stages[kept]),
             amplitude_uv=entry["amplitude_uv"],
+            fidelity=Fidelity(*entry["fidelity"]),
         )
         lost = np.isin(np.arange(len(stages)), entry["no_eeg"])[kept]
         return night.without(lost) if lost.any() else night
@@ -107,11 +108,17 @@ class Cache:
         recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit)
         layer = read_stages(source, recording, self.options)
         stages, by_model = layer.stages, layer.sources == Source.MODEL
+
+        def keep(flags: NDArray[np.str_]) -> slice:
+            kept = self._kept(source, np.where(flags == "gap", UNSCORED, stages))
+            return slice(None) if self.preprocessing.legacy_trimming else kept
+
         judging = not self.keep_non_eeg
-        stages[flag_epochs(bridged(recording)[0] if judging else recording) == "gap"] = UNSCORED
+        epochs, flags, warnings, amplitude_uv, fidelity = preprocess(
+            recording, self.preprocessing, keep, judging=judging
+        )
+        stages[flags == "gap"] = UNSCORED
         kept = self._kept(source, stages)
-        measured_on = slice(None) if self.preprocessing.legacy_trimming else kept
-        epochs, flags, warnings, amplitude_uv = preprocess(recording, self.preprocessing, measured_on, judging=judging)
         if (flat := np.mean(flags[kept] == "flat")) > 0.1:
             warnings.append(f"{flat:.0%} of its epochs are flat")
         entry = {
@@ -119,6 +126,7 @@ class Cache:
             "simulated": recording.simulated,
             "digest": recording.digest,
             "amplitude_uv": amplitude_uv,
+            "fidelity": fidelity,
             "no_eeg": np.flatnonzero(flags == NO_EEG).tolist(),
             "stages": " ".join(stage_names(stages)),
             "model_labelled": bool(by_model.all()) and not layer.is_reviewed,

@@ -191,7 +191,8 @@ def _night_record(night: LabelledNight) -> dict[str, Any]:
 
 
 def _lead_record(lead: LabelledNight) -> dict[str, Any]:
-    return {"channel": lead.channel, "digest": lead.digest, "amplitude_uv": lead.amplitude_uv}
+    measured = {"amplitude_uv": lead.amplitude_uv, "fidelity": list(lead.fidelity)}
+    return {"channel": lead.channel, "digest": lead.digest} | measured
 
 
 def _hash(content: object) -> str:

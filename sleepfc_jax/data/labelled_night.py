@@ -1,7 +1,7 @@
 """A prepared night in the cache, with its labels. Its signal, and any view of it, is read only when it is sliced."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.formats.files.shared_disk import patiently
 from sleepfc_jax.formats.stored.run_folder import Predictions
+from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.preprocessing.spectra import Powers, filtered
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, W
 
@@ -45,6 +46,7 @@ class LabelledNight:
     partly_reviewed: bool = False
     amplitude_uv: float | None = None
     """The size of its EEG before any scaling. A night with no signal has none."""
+    fidelity: Fidelity = field(default_factory=Fidelity)
     given_labels: bytes = b""
     """If epochs without EEG have been unscored, these are the `labels` from before. They don't depend on the lead."""
     has_eeg: bool = True

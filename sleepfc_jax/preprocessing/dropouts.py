@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording, load_if_short
+from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, LazySamples, Recording
 from sleepfc_jax.stages import stretches
 
 _LONGEST_S = 1
@@ -35,11 +35,14 @@ def bridged(recording: Recording) -> tuple[Recording, float]:
             block[short] = np.interp(np.flatnonzero(short), ends, block[ends])
         return block[own], int(short[own].sum()), True
 
-    found = [read(start, min(start + BLOCK, len(samples)))[1:] for start in range(0, len(samples), BLOCK)]
-    if not any(changed for _, changed in found):
-        return recording, 0
-    mended = load_if_short(len(samples), lambda start, stop: read(start, stop)[0])
-    return dataclasses.replace(recording, samples=mended), sum(count for count, _ in found) / len(samples)
+    if len(samples) <= BLOCK:
+        mended, count, changed = read(0, len(samples))
+        return dataclasses.replace(recording, samples=mended) if changed else recording, count / len(samples)
+    counts, changes = zip(
+        *(read(at, min(at + BLOCK, len(samples)))[1:] for at in range(0, len(samples), BLOCK)), strict=True
+    )
+    lazy = LazySamples(len(samples), lambda start, stop: read(start, stop)[0])
+    return dataclasses.replace(recording, samples=lazy) if any(changes) else recording, sum(counts) / len(samples)
 
 
 def steps_uv(recording: Recording) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.recordings.recording import Floats
-from sleepfc_jax.stages import ARTEFACT, EPOCH_S, RATE_HZ
+from sleepfc_jax.stages import ARTEFACT, EPOCH_S, RATE_HZ, stretches
 from sleepfc_jax.system.parallel import in_parallel
 
 CAUSES = {
@@ -121,8 +121,14 @@ def _is_noise(density: Values, variation: Values, pulses: Values) -> Marks:
         )
         return may_be & _spread((share > 0.9) & (mean_change < 1.1) & (_rms(mean_bumps) < most_db), length)
 
-    # One epoch is too little to be sure of. The EEG of restless wake can come near to noise for some minutes.
-    return over(_SHORT, 0.35) | over(int(np.clip(len(may_be), _SHORT, _LONG)), 0.5)
+    # One epoch is too little to be sure of. The EEG of restless wake can come near to noise for some minutes, but it
+    # then resembles the epochs around it.
+    brief = over(_SHORT, 0.35)
+    for start, stop in zip(*stretches(brief), strict=True):
+        around = slice(max(0, start - _LONG), stop + _LONG)
+        alike = _rms(decibels[around] - decibels[start:stop].mean(0)) < 3
+        brief[start:stop] = np.sum(alike & ~may_be[around]) < _SHORT
+    return brief | over(int(np.clip(len(may_be), _SHORT, _LONG)), 0.5)
 
 
 def _usual_size(sizes: Values) -> float:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.preprocessing.dropouts import bridged
 from sleepfc_jax.preprocessing.faults import Measures
 from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
-from sleepfc_jax.preprocessing.quality import band_warnings, flag_epochs, judge_epochs, measure_amplitude
+from sleepfc_jax.preprocessing.quality import Fidelity, flag_epochs, judge_epochs, measure_amplitude
 from sleepfc_jax.preprocessing.resampling import resample
 from sleepfc_jax.preprocessing.spectra import welch
 from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, NO_EEG, RATE_HZ, UNUSABLE, stretches
@@ -46,13 +47,20 @@ class Prepared(NamedTuple):
     flags: NDArray[np.str_]
     warnings: list[str]
     amplitude_uv: float | None
+    fidelity: Fidelity
 
 
 def preprocess(
-    recording: Recording, settings: Preprocessing, kept: slice = slice(None), *, judging: bool = True
+    recording: Recording,
+    settings: Preprocessing,
+    keep: Callable[[NDArray[np.str_]], slice] = lambda _: slice(None),
+    *,
+    judging: bool = True,
+    needed: Fidelity | None = None,
 ) -> Prepared:
-    """Prepares every epoch of the recording. The scale and the notches are measured on the `kept` epochs alone.
+    """Prepares every epoch of the recording.
 
+    The scale and the notches are measured only on the epochs that `keep` chooses when it is given the flags.
     `judging` first bridges short dropouts and blanks the epochs that hold no EEG. The papers' protocols do neither.
     """
     recording, share = bridged(recording) if judging else (recording, 0)
@@ -60,7 +68,7 @@ def preprocess(
     epochs = resample(recording).reshape(-1, EPOCH_SAMPLES)
     measures = Measures.of(epochs)
     flags, faults = judge_epochs(recording, measures) if judging else (flag_epochs(recording), [])
-    usable = np.zeros(len(flags), bool)
+    usable, kept = np.zeros(len(flags), bool), keep(flags)
     usable[kept] = ~np.isin(flags[kept], UNUSABLE)
     if usable.any():
         _blank(epochs, flags == NO_EEG)
@@ -80,8 +88,9 @@ def preprocess(
         warnings.append(recording.unit_warning)
     if share > 1e-4:
         warnings.append(f"{100 * share:.2g}% of its samples were lost in short dropouts, which were bridged")
-    warnings += faults + band_warnings(recording, measures.upper_edge_hz(usable & (flags != NO_EEG)), amplitude_uv)
-    return Prepared(epochs, flags, warnings, amplitude_uv)
+    fidelity = Fidelity.of(recording, measures.upper_edge_hz(usable & (flags != NO_EEG)), amplitude_uv)
+    warnings += faults + fidelity.warnings(recording, needed or Fidelity())
+    return Prepared(epochs, flags, warnings, amplitude_uv, fidelity)
 
 
 def _blank(epochs: NDArray[np.float32], lost: NDArray[np.bool_]) -> None:

@@ -19,7 +19,6 @@ from sleepfc_jax.stages import ARTEFACT, EPOCH_S, NO_EEG, UNUSABLE, stretches
 _FAR = 4
 """People seldom differ from their laboratory's median by this factor. A wrong unit is at least tenfold."""
 _ENOUGH_EPOCHS = 200
-_NEEDED_HZ = (1, 30)
 
 
 def judge_epochs(recording: Recording, measures: Measures) -> tuple[NDArray[np.str_], list[str]]:
@@ -28,6 +27,8 @@ def judge_epochs(recording: Recording, measures: Measures) -> tuple[NDArray[np.s
     flags = flag_epochs(recording, ~suspects)
     faults = find_faults(measures, ~np.isin(flags, UNUSABLE))
     causes = np.array([f"this looks like {CAUSES[fault]}" if fault in CAUSES else "" for fault in faults], object)
+    if "pulses" in faults and np.isclose(*steps_uv(recording), rtol=0.5):  # nearly every change is a single step
+        causes[faults == "pulses"] = "too little is left of it between the file's coarse steps"
     for start_s, end_s in recording.bad_spans:
         causes[max(0, int(start_s // EPOCH_S)) : max(0, math.ceil(round(end_s, 3) / EPOCH_S))] = "it is marked as bad"
     lost = (causes != "") & (flags != "gap")
@@ -78,21 +79,46 @@ def _blocks_of_epochs(recording: Recording) -> Iterator[tuple[Floats, NDArray[np
         yield recording.samples[edges[0] : edges[-1]], edges - edges[0]
 
 
-def band_warnings(recording: Recording, edge_hz: float | None, amplitude_uv: float | None) -> list[str]:
-    """Warns if the night lacks what stages are told by: slow waves, fast activity, or steps finer than the waves."""
-    (high, low), step, warnings = recording.filters_hz, steps_uv(recording)[0], []
-    lacks_wake = "so it lacks the fast activity of wake"
-    if recording.rate_hz < 70:
-        warnings.append(f"it is sampled at {float(recording.rate_hz):g} Hz, {lacks_wake}")
-    elif low and low < _NEEDED_HZ[1]:
-        warnings.append(f"it states a low-pass filter at {low:g} Hz, {lacks_wake}; export it without that filter")
-    elif edge_hz:
-        warnings.append(f"it has almost nothing above {edge_hz:g} Hz, {lacks_wake}; export it with no low-pass filter")
-    if high and high > _NEEDED_HZ[0]:
-        warnings.append(f"it states a high-pass filter at {high:g} Hz, so it lacks the slow waves of N3")
-    if amplitude_uv and step > amplitude_uv / 2:
-        warnings.append(f"it is stored in steps of {step:.2g} µV, too coarse for EEG; export it with a smaller range")
-    return warnings
+class Fidelity(NamedTuple):
+    """The band and the resolution that a night has, or that a model needs. The defaults are enough for any scorer."""
+
+    lowest_hz: float = 1
+    highest_hz: float = 30
+    step: float = 0.5
+    """The least change between two samples, as a share of the EEG's amplitude."""
+
+    @classmethod
+    def of(cls, recording: Recording, edge_hz: float | None, amplitude_uv: float | None) -> "Fidelity":
+        high_pass, low_pass = recording.filters_hz
+        # A converter's own filter begins a little below half of its rate.
+        stated_hz = min(float(recording.rate_hz) * 3 / 7, low_pass or np.inf)
+        highest_hz = edge_hz if edge_hz and stated_hz >= cls().highest_hz else stated_hz
+        return cls(high_pass or 0, highest_hz, steps_uv(recording)[0] / amplitude_uv if amplitude_uv else 0)
+
+    @classmethod
+    def needed(cls, nights: Sequence["Fidelity"]) -> "Fidelity":
+        """A model does without what most of its training nights lack."""
+        usual, enough = cls(*map(statistics.median, zip(*nights, strict=True))), cls()
+        band = max(usual.lowest_hz, enough.lowest_hz), min(usual.highest_hz, enough.highest_hz)
+        return cls(*band, max(2 * usual.step, enough.step))
+
+    def warnings(self, recording: Recording, needed: "Fidelity") -> list[str]:
+        """Names what has taken slow waves, fast activity or detail from the night."""
+        warnings, top = [], self.highest_hz
+        if top < needed.highest_hz:
+            if top == recording.filters_hz[1]:
+                cause, remedy = f"it states a low-pass filter at {top:g} Hz", "; export it without that filter"
+            elif top > 0.42 * recording.rate_hz:
+                cause, remedy = f"it is sampled at {float(recording.rate_hz):g} Hz", ""
+            else:
+                cause, remedy = f"it has almost nothing above {top:g} Hz", "; export it with no low-pass filter"
+            warnings.append(f"{cause}, so it lacks the fast activity of wake{remedy}")
+        if self.lowest_hz > needed.lowest_hz:
+            warnings.append(f"it states a high-pass filter at {self.lowest_hz:g} Hz, so it lacks the slow waves of N3")
+        if self.step > needed.step:
+            size = f"{steps_uv(recording)[0]:.2g} µV"
+            warnings.append(f"it is stored in steps of {size}, too coarse for EEG; export it with a smaller range")
+        return warnings
 
 
 def measure_amplitude(epochs: NDArray[np.float32], usable: NDArray[np.bool_]) -> float | None:

@@ -1,7 +1,7 @@
 """Exported networks with the records of their training data, and their average. No result depends on their order."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from sleepfc_jax.formats.recordings.channels import parse_lead, same_lead
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import REMEDY, STARTER, ModelFile
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
-from sleepfc_jax.preprocessing.quality import Amplitudes, foreign_warning
+from sleepfc_jax.preprocessing.quality import Amplitudes, Fidelity, foreign_warning
 from sleepfc_jax.stages import EPOCH_S, Stages
 
 _LONGEST_NIGHT_H = 14
@@ -39,6 +39,7 @@ class Provenance:
     """The pooled datasets that the model was trained on. Their subjects are named `DATASET/SUBJECT`."""
     amplitudes: tuple[Amplitudes, ...] = ()
     """The size of the EEG in each training set. Models of format version 3 and earlier don't know it."""
+    needs: Fidelity = field(default_factory=Fidelity)
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Provenance":
@@ -49,7 +50,8 @@ class Provenance:
         sets = stored.get("amplitudes_uv", {}).values()
         amplitudes = tuple(Amplitudes(*(float(each[name]) for name in Amplitudes._fields)) for each in sets)
         seen = frozenset(subjects), frozenset(digests)
-        return cls(channels, *seen, simulated, trimmed, others, frozenset(datasets), amplitudes)
+        needs = Fidelity(**{name: float(value) for name, value in stored.get("needs", {}).items()})
+        return cls(channels, *seen, simulated, trimmed, others, frozenset(datasets), amplitudes, needs)
 
     @property
     def caveats(self) -> list[str]:
@@ -148,6 +150,12 @@ class Ensemble:
         """The lead that most of the networks were trained on."""
         leads = sorted(lead for network in self.networks for lead in network.provenance.channels)
         return max(leads, key=leads.count, default=None)
+
+    @property
+    def needs(self) -> Fidelity:
+        """What satisfies every network."""
+        lowest, highest, steps = zip(*(network.provenance.needs for network in self.networks), strict=True)
+        return Fidelity(min(lowest), max(highest), min(steps))
 
     @property
     def has_decoder(self) -> bool:

@@ -33,7 +33,7 @@ class Staging:
         """A spare lead counts only where the others have no EEG. If it has none there either, it is left out."""
         ensemble, wanted = self._ensemble, self._lost if as_spare else True
         for settings in ensemble.preprocessings:
-            night = preprocess(lead, settings)
+            night = preprocess(lead, settings, needed=ensemble.needs)
             counted = wanted & ~np.isin(night.flags, UNUSABLE)
             if as_spare and not counted.any():
                 return

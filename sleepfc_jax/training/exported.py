@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
-from sleepfc_jax.catalog import find_model
-from sleepfc_jax.config.fields import restore
+from sleepfc_jax.config import default_config
+from sleepfc_jax.config.fields import flatten, restore
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
 from sleepfc_jax.data.windows import Floats
@@ -49,15 +49,18 @@ def as_flax(path: Path) -> FlaxModel:
 
 
 def with_its_stem(config: ConfigDict) -> ConfigDict:
-    """Returns the config with the starting model's `stem_kernel`, unless the config has chosen one.
+    """Returns the config with the starting model's first filters, unless the config has chosen its own.
 
-    The starter's differs from the default, and a script may set `train.init` on a config that is already loaded.
+    The starter's differ from the defaults, and a script may set `train.init` on a config that is already loaded.
     """
-    default = find_model(config.model.name).recipe["model"].get("stem_kernel")
-    if not (config.train.init and default and config.model.stem_kernel == default):
+    if not config.train.init:
         return config
-    config = copy.deepcopy(config)
-    config.model.stem_kernel = read_model(locate_model(config.train.init)).architecture.get("stem_kernel", default)
+    fields = ["model.stem_kernel", *["preprocessing.highpass_hz"] * (config.train.init == "starter")]
+    now, defaults = flatten(config), flatten(default_config(config.model.name))
+    own, config = flatten(read_model(locate_model(config.train.init)).settings), copy.deepcopy(config)
+    config.update_from_flattened_dict(
+        {name: own[name] for name in fields if name in own.keys() & now and now[name] == defaults[name]}
+    )
     return config
 
 

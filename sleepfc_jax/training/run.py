@@ -28,7 +28,13 @@ from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.training.exported import StartingModel, with_its_stem
 from sleepfc_jax.training.fold import Fold, Start
 from sleepfc_jax.training.monitor import Monitor
-from sleepfc_jax.training.saving.record import as_in_version, check_workdir, open_run, version_started_in
+from sleepfc_jax.training.saving.record import (
+    as_in_version,
+    check_workdir,
+    open_run,
+    version_started_in,
+    with_its_starter,
+)
 from sleepfc_jax.training.step import Learner
 from sleepfc_jax.training.sweep.devices import DataParallel, FoldPerDevice, Placement
 from sleepfc_jax.training.sweep.engine import Engine, FoldFailedError, Task, sweep
@@ -180,7 +186,7 @@ def _prepare(
     if (version := version_started_in(run)) < VERSION:
         log.info("%s was started by an earlier release, and keeps that release's protocol", run.path)
         config = as_in_version(version, config)
-    config = with_its_stem(config)
+    config = with_its_starter(run, with_its_stem(config))
     check_workdir(run, command, config)
     if not run.has_progress:
         check_labels(config)

@@ -9,6 +9,10 @@ from scipy.signal import butter, lfilter, sawtooth, sosfilt
 
 import sleepfc_jax
 from sleepfc_jax.config.loading import load_config
+from sleepfc_jax.formats.recordings.edf import read_recording
+from sleepfc_jax.formats.stored.model_file import read_model, write_model
+from sleepfc_jax.preprocessing.pipeline import AS_RECORDED, preprocess
+from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.simulator.cohort import simulate_night
 from sleepfc_jax.stages import UNSCORED, stage_names
 from sleepfc_jax.training.run import dataset_for
@@ -182,3 +186,27 @@ def test_a_night_without_eeg_keeps_its_row_in_the_statistics(sleepfc, tmp_path):
     [row] = read_rows(tmp_path / "tables" / "nights.csv")
     assert (status, row["no_eeg_min"], row["sleep_efficiency"]) == (0, "10.0", "")
     assert "100% of the time in bed has no EEG" in err
+
+
+def test_a_model_does_not_ask_for_a_band_that_its_training_nights_lacked(model, tmp_path):
+    header, samples = channel(samples=EEG[:30_000] / 2)
+    header[7] = "LP:20Hz"
+    narrow, file = write_edf(tmp_path / "a.edf", (header, samples)), read_model(model)
+    assert file.provenance["needs"] == Fidelity()._asdict()
+    assert warned(sleepfc_jax.load_model(model).score(narrow), "low-pass filter at 20 Hz")
+
+    nights = [preprocess(read_recording(narrow), AS_RECORDED).fidelity] * 2 + [Fidelity(0, 50, 0)]
+    file.provenance["needs"] = Fidelity.needed(nights)._asdict()
+    write_model(tmp_path / "narrow.npz", file)
+    assert not warned(sleepfc_jax.load_model(tmp_path / "narrow.npz").score(narrow), "low-pass")
+
+
+@pytest.mark.parametrize("fault", ["heartbeat", "sweat", "low-pass"])
+def test_the_starter_reads_through_what_a_scorer_could(starter, clean, fault):
+    sweat = sosfilt(butter(6, 0.4, fs=100, output="sos"), NOISE)
+    signal = {
+        "heartbeat": EEG + 60 * np.exp(-0.5 * ((SECONDS % 0.9 - 0.3) / 0.012) ** 2),
+        "sweat": EEG + 100 * sweat / sweat.std(),
+        "low-pass": sosfilt(butter(8, 18, fs=100, output="sos"), EEG),
+    }[fault]
+    assert np.mean(np.equal(starter.score(signal, rate_hz=100).stages, clean.stages)) > 0.9

@@ -18,8 +18,8 @@ FORMAT = "sleepfc-model"
 VERSION = 4
 REMEDY = "Give a model.npz from `sleepfc fit`, `train` or `export`."
 STARTER = Path(__file__).parents[2] / "starter.npz"
-FORMER_STARTER = STARTER.with_name("former_starter.npz")
-"""The starter of format versions 1 and 2. It is kept only so that runs which began from it can be resumed."""
+FORMER_STARTERS = STARTER.with_name("former_starters")
+"""These are kept so that runs which began from them can be resumed. Each is named by the hash that such a run has."""
 
 _SECTIONS = ("architecture", "window", "preprocessing", "readout", "provenance")
 

@@ -15,7 +15,7 @@ from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.recordings.channels import same_lead
 from sleepfc_jax.formats.stored.model_file import ModelFile
 from sleepfc_jax.formats.stored.run_folder import RunFolder, read_json
-from sleepfc_jax.preprocessing.quality import Amplitudes
+from sleepfc_jax.preprocessing.quality import Amplitudes, Fidelity
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.saving.checkpoints import Checkpoints
 from sleepfc_jax.training.schedule import Schedule
@@ -59,6 +59,8 @@ def model_file(
     }
     if amplitudes := _amplitudes(nights, config["data"]["layout"]):
         provenance["amplitudes_uv"] = amplitudes
+    if measured := [Fidelity(*lead["fidelity"]) for lead in leads if "fidelity" in lead]:
+        provenance["needs"] = Fidelity.needed(measured)._asdict()
     if other_channels := {lead["channel"] for lead in leads} - {"", *channels}:
         provenance["other_channels"] = sorted(other_channels)
     if seen_datasets := {*datasets, *before.get("datasets", ())}:
