@@ -31,7 +31,7 @@ def default_config(model: str) -> ConfigDict:
                 **dataset_fields(),
                 "cache_dir": "",
                 "keep_non_eeg": False,
-                "simulated": {"subjects": 0, "hours": 8.0, "seed": 0, "difficult": 0.0},
+                "simulated": {"subjects": 0, "hours": 8.0, "seed": 0, "headbands": 0.0},
             },
             "cv": {"folds": 5, "validation_subjects": placeholder(int), "by_dataset": False},
             "model": {"name": model},
@@ -43,6 +43,7 @@ def default_config(model: str) -> ConfigDict:
                 "scaling": "none",
                 "clip": 0.0,
                 "notch_lines": False,
+                "restore": False,
                 "legacy_trimming": False,
             },
             "train": {

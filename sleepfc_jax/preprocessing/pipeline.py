@@ -1,5 +1,6 @@
 """Turns a recording into the epochs that a model receives. Training and scoring share this code."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -10,12 +11,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Floats, Recording
 from sleepfc_jax.preprocessing.dropouts import bridged
 from sleepfc_jax.preprocessing.faults import Measures
 from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth, notch
 from sleepfc_jax.preprocessing.quality import Fidelity, flag_epochs, judge_epochs, measure_amplitude
 from sleepfc_jax.preprocessing.resampling import resample
+from sleepfc_jax.preprocessing.restoration import Restoration
 from sleepfc_jax.preprocessing.spectra import welch
 from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, NO_EEG, RATE_HZ, UNUSABLE, stretches
 from sleepfc_jax.system.parallel import in_parallel
@@ -36,6 +38,8 @@ class Preprocessing:
     notch_lines: bool = False
     legacy_trimming: bool = False
     """Behave as format version 1: scale a night before trimming it, and use zeros as context for the trimmed part."""
+    restore: bool = False
+    """Take out a heartbeat, and undo a narrow low-pass filter."""
 
 
 AS_RECORDED = Preprocessing(0, 0, 4, "none", 0)
@@ -102,14 +106,15 @@ def _blank(epochs: NDArray[np.float32], lost: NDArray[np.bool_]) -> None:
 
 
 def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArray[np.bool_]) -> None:
-    """Applies the Butterworth and notch filters, forwards and backwards so that there is no phase shift."""
+    """Applies any restoration, and then the Butterworth and notch filters both ways, so that nothing is shifted."""
     cutoffs = {"highpass": settings.highpass_hz, "lowpass": settings.lowpass_hz}
     order = settings.filter_order
     sections = [section for kind, hz in cutoffs.items() if hz for section in butterworth(order, hz, kind, RATE_HZ)]
-    if settings.notch_lines and usable.any():
-        lines = _interference(epochs[np.flatnonzero(usable)[:: 1 + usable.sum() // 100]])
-        sections += [notch(hz, _NOTCH_WIDTH_HZ, RATE_HZ) for hz in lines]
-    if not sections:
+    some = epochs[np.flatnonzero(usable)[:: 1 + usable.sum() // 100]]
+    if settings.notch_lines and len(some):
+        sections += [notch(hz, _NOTCH_WIDTH_HZ, RATE_HZ) for hz in _interference(some)]
+    steps: list[Callable[[Floats], Floats]] = [Restoration.of(some)] if settings.restore and len(some) else []
+    if not (steps := steps + ([ZeroPhase(sections)] if sections else [])):
         return
     # Each block is filtered with a margin, in which the filters settle. A low cut-off takes longer to do so.
     margin = math.ceil(max(120, 20 / min(filter(None, cutoffs.values()), default=1)) / EPOCH_S)
@@ -119,11 +124,11 @@ def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArra
         (epochs[:start][-margin:].copy(), epochs[start : start + size], epochs[start + size :][:margin].copy())
         for start in range(0, len(epochs), size)
     ]
-    both_ways = ZeroPhase(sections)
 
     def filter_block(parts: tuple[NDArray[np.float32], ...]) -> None:
         before, block, _ = parts
-        block[:] = both_ways(np.concatenate(parts).ravel())[before.size :][: block.size].reshape(block.shape)
+        signal = functools.reduce(lambda so_far, step: step(so_far), steps, np.concatenate(parts).ravel())
+        block[:] = signal[before.size :][: block.size].reshape(block.shape)
 
     in_parallel(filter_block, blocks)
 

@@ -1,7 +1,5 @@
 """Adds artefacts and amplifier effects that don't depend on the stage. Each artefact occurs in only some nights."""
 
-import functools
-
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -13,7 +11,11 @@ from sleepfc_jax.simulator.waves import Wave
 
 
 def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
-    t, varying = np.arange(len(eeg)) / rate_hz, functools.partial(_varying, state, rate_hz)
+    t = np.arange(len(eeg)) / rate_hz
+
+    def varying(spread: float, seconds: float) -> Wave:
+        return np.interp(t, np.arange(len(state)), state.wander(spread, seconds))
+
     eeg = _tilt(rng, eeg, rate_hz) * rng.lognormal(0, 0.2)  # the gain of the skull and the electrode
     if rng.random() < 0.35:
         eeg += rng.lognormal(2.2, 0.6) * varying(0.3, 2000) * _heartbeats(rng, varying(0.04, 10), rate_hz)
@@ -38,29 +40,6 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
     eeg += rng.lognormal(-1.2, 0.6) * rng.standard_normal(len(eeg))
     limit = rng.choice((125, 200, 300, 700, 700))
     return np.clip(eeg, -limit, limit)
-
-
-def worsen(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
-    """Adds faults that are as large as a scorer could still read through."""
-    varying = functools.partial(_varying, state, rate_hz)
-
-    def filtered(signal: Wave, kind: str, orders: tuple[int, ...], hz: float) -> Wave:
-        return dsp.sosfilt(dsp.butter(rng.choice(orders), hz, kind, fs=rate_hz, output="sos"), signal)
-
-    if rng.random() < 0.4:
-        eeg = eeg + rng.uniform(20, 90) * varying(0.3, 2000) * _heartbeats(rng, varying(0.05, 3), rate_hz)
-    if rng.random() < 0.3:
-        sweat = filtered(rng.standard_normal(len(eeg)), "lowpass", (4, 8), rng.uniform(0.2, 0.55))
-        eeg = eeg + rng.uniform(30, 120) * varying(rng.uniform(0.1, 0.8), 600) * sweat / sweat.std()
-    if rng.random() < 0.5:  # the filters of a display, which some programs also apply when they export
-        eeg = filtered(eeg, "lowpass", (2, 4, 8), rng.uniform(12, 28))
-    if rng.random() < 0.15:
-        eeg = filtered(eeg, "highpass", (1, 2), rng.uniform(0.5, 1.2))
-    return eeg
-
-
-def _varying(state: State, rate_hz: int, spread: float, seconds: float) -> Wave:
-    return np.interp(np.arange(len(state) * rate_hz) / rate_hz, np.arange(len(state)), state.wander(spread, seconds))
 
 
 def _tilt(rng: Generator, eeg: Wave, rate_hz: int) -> Wave:

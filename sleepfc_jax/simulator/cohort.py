@@ -10,10 +10,10 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path, write_text
-from sleepfc_jax.formats.recordings.edf import Annotation
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
-from sleepfc_jax.simulator.amplifier import other_lead, record, worsen
+from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.simulator.amplifier import other_lead, record
 from sleepfc_jax.simulator.hypnogram import simulate_stages
 from sleepfc_jax.simulator.rhythms import ongoing_eeg
 from sleepfc_jax.simulator.state import Person, State
@@ -25,21 +25,17 @@ _START = dt.datetime(2000, 1, 1, 23)
 _RK_CODES = "01235"
 
 
-def simulate_night(seed: int, subject: int, hours: float, rate_hz: int, difficult: float = 0) -> tuple[Wave, Stages]:
-    """Returns one simulated EEG lead in µV, and its stages.
-
-    `difficult` is the chance of a night that may be from a headband, or have large artefacts or narrow filters.
-    """
-    rng, hardship = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, 2])
-    person, is_difficult = Person.draw(rng), hardship.random() < difficult
-    if is_difficult and hardship.random() < 0.25:
-        person = person.wearing_a_headband(hardship)
+def simulate_night(seed: int, subject: int, hours: float, rate_hz: int, headbands: float = 0) -> tuple[Wave, Stages]:
+    """Returns one simulated EEG lead in µV, and its stages. `headbands` is the chance that it is from the forehead."""
+    rng, device = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, 2])
+    person = Person.draw(rng)
+    if device.random() < headbands:
+        person = person.wearing_a_headband(device)
     stages = simulate_stages(rng, person, round(hours * 3600 / EPOCH_S))
     state = State(rng, person, stages)
     eeg = ongoing_eeg(rng, person, state, rate_hz)
     add_waves(rng, person, state, eeg, rate_hz)
-    eeg = record(rng, state, eeg, rate_hz)
-    return worsen(hardship, state, eeg, rate_hz) if is_difficult else eeg, stages
+    return record(rng, state, eeg, rate_hz), stages
 
 
 def _write_names(path: Path, stages: Stages) -> None:
@@ -127,7 +123,7 @@ def write_cohort(
     subjects: int,
     hours: float,
     seed: int,
-    difficult: float = 0,
+    headbands: float = 0,
     layout: str = "custom",
     complete: bool = False,
 ) -> None:
@@ -145,7 +141,7 @@ def write_cohort(
         raise InputError(taken[0], "it exists already", "Simulate into a new folder.")
 
     def write(subject: int) -> None:
-        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz, difficult)
+        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz, headbands)
         recording, hypnogram = paths[subject]
         if not hypnogram.exists():
             files.write_stages(hypnogram, stages)
@@ -158,9 +154,9 @@ def write_cohort(
         in_parallel(write, missing, "Simulating nights")
 
 
-def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int, difficult: float = 0) -> Path:
+def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int, headbands: float = 0) -> Path:
     """Returns a cached folder of nights in the `custom` layout. It is made once per setting and simulator version."""
     code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{difficult:g}-{hashlib.sha256(code).hexdigest()[:8]}"
-    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, difficult=difficult, complete=True)
+    folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{headbands:g}-{hashlib.sha256(code).hexdigest()[:8]}"
+    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, headbands=headbands, complete=True)
     return folder

@@ -16,7 +16,10 @@ _ADDED_AFTER: dict[int, dict[str, dict[str, Any]]] = {
         _EVERY_MODEL: {f"adaptation.{step}": 0.0 for step in ("spectrum", "clusters", "smoothing")},
         "sleepfc_lite": {"model.stem_kernel": 25, "model.stem_band_pass": False},
     },
-    3: {_EVERY_MODEL: {"data.keep_non_eeg": True}, "sleepfc": {"train.initial_weights": "flax"}},
+    3: {
+        _EVERY_MODEL: {"data.keep_non_eeg": True, "preprocessing.restore": False},
+        "sleepfc": {"train.initial_weights": "flax"},
+    },
 }
 
 
