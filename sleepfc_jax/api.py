@@ -99,6 +99,7 @@ def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
     """Trains one model for scoring new nights, as `sleepfc fit` does.
 
     It trains on all subjects except a few, which are used for validation. Interrupting it saves its progress.
+    With `train.init`, it ends by logging how the new model compares with that one.
 
     Args:
         config: A config from `load_config` or `default_config`, or anything that `load_config` accepts.
@@ -116,6 +117,7 @@ def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
     """
     config, folder = _checked(config), require_path("workdir", workdir)
 
+    from sleepfc_jax.analysis.fine_tuning import verdict
     from sleepfc_jax.system.interrupts import saving_on_interrupt
     from sleepfc_jax.training.run import plan_fit
 
@@ -125,7 +127,11 @@ def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
             failures = plan.train(stop)
     if not plan.run.model.is_file():
         raise TrainingError(str(failures[0]) if failures else f"{folder}: another process is training this model.")
-    return load_model(plan.run.model)
+    model = load_model(plan.run.model)
+    if comparison := model._ensemble.networks[0].file.provenance.get("against_start"):
+        with reporting():
+            log.log(logging.WARNING if comparison["unchanged"] else logging.INFO, "%s", verdict(comparison))
+    return model
 
 
 def evaluate(

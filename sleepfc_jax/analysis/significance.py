@@ -2,10 +2,11 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from sleepfc_jax.analysis.metrics import HEADLINE, agreement
@@ -17,21 +18,29 @@ GroupMetrics = Sequence[Mapping[str, Any]]
 
 
 def intervals(subjects: GroupMetrics) -> dict[str, list[float] | None]:
-    """Returns 95% bootstrap intervals. It resamples whole subjects, because one person's epochs are correlated."""
-    matrices = np.array([subject["confusion"] for subject in subjects])
+    def headline(confusion: np.ndarray) -> list[float | None]:
+        metrics = agreement(confusion)
+        return [metrics[name] for name in HEADLINE]
 
-    def headline(drawn: np.ndarray) -> np.ndarray:
-        metrics = agreement(matrices[drawn].sum(0))
-        return np.array([metrics[name] for name in HEADLINE], float)
+    return dict(zip(HEADLINE, over_subjects([subject["confusion"] for subject in subjects], headline), strict=True))
 
+
+def over_subjects(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) -> list[list[float] | None]:
+    """Returns a 95% bootstrap interval for each of the metrics of the subjects' summed counts.
+
+    It resamples whole subjects, because one person's epochs are correlated.
+    """
+    own = np.asarray(counts)
     with warnings.catch_warnings(action="ignore"):  # SciPy warns when a metric is undefined, which gives None here
         result = stats.bootstrap(
-            [np.arange(len(matrices))], headline, n_resamples=_RESAMPLES, method="percentile", rng=0
+            [np.arange(len(own))],
+            lambda drawn: np.array(metrics(own[drawn].sum(0)), float),
+            n_resamples=_RESAMPLES,
+            batch=100,
+            method="percentile",
+            rng=0,
         )
-    bounds = np.transpose(result.confidence_interval)
-    return {
-        name: each.tolist() if np.isfinite(each).all() else None for name, each in zip(HEADLINE, bounds, strict=True)
-    }
+    return [each.tolist() if np.isfinite(each).all() else None for each in np.transpose(result.confidence_interval)]
 
 
 def paired_tests(runs: Mapping[str, GroupMetrics]) -> list[dict[str, Any]]:

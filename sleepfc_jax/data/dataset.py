@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data import isruc
 from sleepfc_jax.data.cache import Cache, cache_folder, with_extra_leads
+from sleepfc_jax.data.folds import Labels
 from sleepfc_jax.data.labelled_night import LabelledNight, amplitudes, by_dataset
 from sleepfc_jax.data.layouts import LAYOUTS
 from sleepfc_jax.data.members import Member, find_member, find_pool
@@ -101,6 +103,16 @@ class Dataset:
         """Returns the description that a run stores in its `config.json`."""
         nights = list(map(_night_record, self.nights))
         return self.describe() | {"label_fingerprint": self.label_fingerprint, "nights": nights}
+
+    @property
+    def labels(self) -> Labels | None:
+        """It is None if scorers have labelled every night, and none has been reviewed."""
+        if not any(night.model_labelled or night.checked is not None for night in self.nights):
+            return None
+        epochs = Counter[str]()
+        for night in self.nights:
+            epochs[night.subject] += int(np.sum(night.by_people != UNSCORED))
+        return Labels(epochs, {night.subject for night in self.nights if night.checked is not None})
 
     def check_has_truth(self) -> None:
         if not any(np.any(night.truth != UNSCORED) for night in self.nights):

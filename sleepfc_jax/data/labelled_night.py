@@ -70,6 +70,11 @@ class LabelledNight:
         return self.stages if self.checked is None else self.checked
 
     @property
+    def by_people(self) -> Stages:
+        """The stages that a person has given or accepted."""
+        return np.full_like(self.stages, UNSCORED) if self.model_labelled else self.truth
+
+    @property
     def leads(self) -> tuple["LabelledNight", ...]:
         return self, *self.extra_leads
 

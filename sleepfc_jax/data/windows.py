@@ -96,10 +96,22 @@ def _gather_votes(outputs: Floats) -> Floats:
 class TrainingWindows:
     """Shuffled passes over every labelled window of every lead. A batch depends only on the seed and its step."""
 
-    def __init__(self, nights: Sequence[LabelledNight], window: Window, batch_size: int, seed: Sequence[int]) -> None:
+    def __init__(
+        self,
+        nights: Sequence[LabelledNight],
+        window: Window,
+        batch_size: int,
+        seed: Sequence[int],
+        *,
+        even: bool = True,
+    ) -> None:
+        """If `even`, the windows that have a person's label are repeated until they are at least half of all."""
         nights = [lead for night in nights for lead in night.leads]
         self._nights, self._window, self._batch_size, self._seed = nights, window, batch_size, seed
         stops = [self._stops(night.stages) for night in nights]
+        own = [self._stops(night.by_people) for night in nights] if even else []
+        if (few := sum(map(len, own))) and (repeats := sum(map(len, stops)) // few - 2) > 0:
+            stops = [np.r_[every, np.tile(theirs, repeats)] for every, theirs in zip(stops, own, strict=True)]
         self._night = np.repeat(np.arange(len(nights), dtype=np.int32), [len(each) for each in stops])
         self._stop = np.concatenate(stops, dtype=np.int32)
         self._shuffled = -1, np.arange(0)

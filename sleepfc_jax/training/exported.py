@@ -20,6 +20,7 @@ from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
 from sleepfc_jax.data.windows import Floats
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.stored.model_file import REMEDY, ModelFile, locate_model, read_model
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.scoring.ensemble import TrainedNetwork
@@ -55,7 +56,10 @@ def with_its_stem(config: ConfigDict) -> ConfigDict:
     """
     if not config.train.init:
         return config
-    fields = ["model.stem_kernel", *["preprocessing.highpass_hz"] * (config.train.init == "starter")]
+    fields = [
+        "model.stem_kernel",
+        *["preprocessing.highpass_hz", "preprocessing.restore"] * (config.train.init == "starter"),
+    ]
     now, defaults = flatten(config), flatten(default_config(config.model.name))
     own, config = flatten(read_model(locate_model(config.train.init)).settings), copy.deepcopy(config)
     config.update_from_flattened_dict(
@@ -80,6 +84,10 @@ class StartingModel:
                 "--init or in the overrides of load_config, and set no preprocessing fields",
                 name,
             )
+
+    @property
+    def readout(self) -> Readout:
+        return self._network.readout
 
     @property
     def record(self) -> dict[str, Any]:

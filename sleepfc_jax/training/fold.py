@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from sleepfc_jax.analysis.fine_tuning import compare_with_start
 from sleepfc_jax.data.dataset import Dataset, stage_counts
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
@@ -21,6 +22,8 @@ from sleepfc_jax.formats.files.atomic import write_json
 from sleepfc_jax.formats.files.shared_disk import Lock
 from sleepfc_jax.formats.stored.model_file import write_model
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, Validation, write_predictions
+from sleepfc_jax.stages import UNSCORED
+from sleepfc_jax.training.exported import StartingModel
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.losses import loss_weights
 from sleepfc_jax.training.monitor import History, Monitor
@@ -41,6 +44,7 @@ from sleepfc_jax.training.sweep.engine import FoldFailedError, Predict, Task, Tr
 from sleepfc_jax.training.sweep.runtime import compiling
 
 T = TypeVar("T")
+_MOST_WATCHED = 4
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +71,7 @@ class Fold:
     learner: Learner
     monitor: Monitor
     start: Start
+    starting_model: StartingModel | None = None
 
     def pretrain(self) -> Task[Start | None]:
         """Runs phase 0. The fold's config and learner must be those of that phase."""
@@ -115,12 +120,19 @@ class Fold:
             published.add(self.start.history)
         if variables:
             scores, _ = yield from self._validate(variables)
-        for phase in range(1, self.config.train.phases + 1):
+        if not self.split.validation:
+            log.warning(
+                "fold %d has too few people's labels to hold any out, so it trains for a fixed time", self.number
+            )
+        # Phase 2 weighs the mistakes that were made on the validation subjects.
+        for phase in range(1, self.config.train.phases + 1 if self.split.validation else 2):
             variables, scores, readout = yield from self._phase(phase, variables, scores, published)
 
         assert variables
-        split = self.split._asdict()
-        write_model(self.folder.model, model_file(self.record, split, variables, readout.stored(), self.number, phase))
+        file = model_file(self.record, self.split._asdict(), variables, readout.stored(), self.number, phase)
+        if self.starting_model:
+            file.provenance["against_start"] = yield from self._compare(self.starting_model, variables, readout)
+        write_model(self.folder.model, file)
         nights = self.dataset.of(self.split.test)
         probabilities = yield from self._probabilities(variables, readout, nights, "testing")
         predictions = (
@@ -129,6 +141,17 @@ class Fold:
         )
         write_predictions(self.folder.predictions, predictions)
         self.monitor.finished(self.number)
+
+    def _compare(self, start: StartingModel, variables: Variables, readout: Readout) -> Task[dict[str, Any]]:
+        """Stages the validation subjects as the starting model and the new one would when they score a night."""
+        nights, staged = self.dataset.of(self.split.validation), []
+        for own, its_readout in ((start.variables, start.readout), (variables, readout)) if nights else ():
+            probabilities = yield from self._probabilities(own, its_readout, nights, "comparing")
+            staged.append(list(map(its_readout.stages, probabilities)))
+        is_same = all(jax.tree.leaves(jax.tree.map(np.array_equal, start.variables, variables)))
+        if is_same and self.split.test:
+            log.warning("fold %d: no step improved on the starting model, so the fold has its weights", self.number)
+        return compare_with_start(nights, *staged) | {"unchanged": is_same}
 
     def _phase(
         self, phase: int, start: Variables | None, scores: Scores | None, published: History
@@ -143,8 +166,10 @@ class Fold:
     def _train(self, phase: int, start: Variables | None, scores: Scores | None, published: History) -> Task[Variables]:
         """Returns the phase's best variables. If `start` is already trained, it is a candidate, with these `scores`."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
-        windows = TrainingWindows(nights, self.learner.window, self.config.train.batch_size, seed)
+        size, even = self.config.train.batch_size, self.record["format_version"] > 3
+        windows = TrainingWindows(nights, self.learner.window, size, seed, even=even)
         schedule = Schedule.of(self.config.train, phase, windows.steps_per_pass)
+        schedule = schedule if self.split.validation else schedule.unvalidated()
         checkpoints = Checkpoints(self.folder.checkpoints(phase), schedule, self.learner.blank_state)
 
         history: list[Validation] = []
@@ -187,14 +212,18 @@ class Fold:
                 history.append(Validation(phase, until, train_loss, scores.loss, scores.accuracy))
                 state = state.replace(loss_total=np.zeros((), np.float32))
                 best = state if schedule.best(history).step == until else best
-                self.monitor.validated(self.number, history[-1], is_best=best is state)
+                self.monitor.validated(
+                    self.number, history[-1], is_best=best is state, is_held_out=bool(self.split.validation)
+                )
             checkpoints.save(state, history)
             published.add(history)
         assert best is not None
         return best.variables
 
     def _fit_readout(self, variables: Variables, validation_logits: Sequence[Floats]) -> Task[Readout]:
-        training, validation = self.dataset.of(self.split.train), self.dataset.of(self.split.validation)
+        if self.starting_model and not self.split.validation:
+            return self.starting_model.readout  # one that was fitted to the training labels would be too sure
+        training, validation = self.dataset.of(self.split.train), self._watched
         readout = fit_readout(self.config, validation, validation_logits)
         readout = dataclasses.replace(readout, adaptation=fit_adaptation(self.config.adaptation, training))
         if readout.adaptation and not self.config.adaptation.temperature:
@@ -224,8 +253,14 @@ class Fold:
         logits = yield from self._predict(variables, nights, activity)
         return [readout.probabilities(each) for each in logits]
 
+    @property
+    def _watched(self) -> list[LabelledNight]:
+        """The validation nights. Without any, some training nights show the progress, and choose no state."""
+        training = sorted(self.dataset.of(self.split.train), key=lambda night: np.all(night.by_people == UNSCORED))
+        return self.dataset.of(self.split.validation) or training[:_MOST_WATCHED]
+
     def _validate(self, variables: Variables) -> Task[tuple[Scores, list[Floats]]]:
-        nights = self.dataset.of(self.split.validation)
+        nights = self._watched
         logits = yield from self._predict(variables, nights, "validating")
         scores = validation_scores(nights, logits)
         if not np.isfinite(scores.loss):

@@ -39,10 +39,11 @@ class Monitor:
     def predicting(self, fold: int, activity: str) -> Callable[[int, int], None]:
         return lambda done, total: show(Status(f"fold {fold}", done, None, f"{activity}, window {done} of {total}"))
 
-    def validated(self, fold: int, row: Validation, *, is_best: bool) -> None:
+    def validated(self, fold: int, row: Validation, *, is_best: bool, is_held_out: bool) -> None:
         place = f"fold {fold}, phase {row.phase}, step {row.step}"
         speed = f", {self._speed}" if self._step_s else ""
-        log.info("%s: %s%s%s", place, self._metrics(row), " (best)" if is_best else "", speed)
+        note = " (best)" if is_best and is_held_out else "" if is_held_out else " (on nights that it trains on)"
+        log.info("%s: %s%s%s", place, self._metrics(row), note, speed)
 
     def paused(self, fold: int) -> None:
         show(Status(f"fold {fold}", 1, 1, "phase 0 has finished"))

@@ -44,7 +44,7 @@ def validation_scores(nights: Sequence[LabelledNight], logits: Sequence[Floats])
 
 def scored_epochs(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> tuple[Stages, Floats]:
     truth = np.concatenate([night.truth for night in nights])
-    if np.all(truth == UNSCORED):  # nobody has reviewed these nights, and training must still know when to stop
+    if np.all(truth == UNSCORED):  # these are training nights, or the run was split by an earlier release
         truth = np.concatenate([night.stages for night in nights])
     return truth[truth != UNSCORED], np.concatenate(logits)[truth != UNSCORED]
 

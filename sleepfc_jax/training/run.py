@@ -18,7 +18,7 @@ from sleepfc_jax.config.checks import check_labels
 from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset
-from sleepfc_jax.data.folds import Split, cross_validation, holdout, leaving_out_datasets
+from sleepfc_jax.data.folds import Split, Splitter
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path
 from sleepfc_jax.formats.stored.run_folder import VERSION, RunFolder
@@ -118,7 +118,7 @@ class Plan:
             config, own_phases, folds=len(starts), slots=self.placement.slots, simulated=dataset.simulated
         )
         folds = (
-            Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k])
+            Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k], self.starting_model)
             for k in sorted(starts)
         )
         engine = Engine(learner, self._checked[0] if starts else self.placement, config.train.batch_size)
@@ -146,12 +146,11 @@ def plan_cross_validation(
     run = RunFolder(workdir)
     config, learner, start, dataset = _prepare(config, run, "train", load)
     dataset.check_has_truth()
-    cv = config.cv
-    if cv.by_dataset:
-        subjects = {name: member.subjects for name, member in dataset.members.items()}
-        splits = leaving_out_datasets(subjects, validation=cv.validation_subjects, seed=config.seed)
+    splitter = Splitter(config.cv.validation_subjects, config.seed, dataset.labels)
+    if config.cv.by_dataset:
+        splits = splitter.leaving_out_datasets({name: member.subjects for name, member in dataset.members.items()})
     else:
-        splits = cross_validation(dataset.subjects, folds=cv.folds, validation=cv.validation_subjects, seed=config.seed)
+        splits = splitter.cross_validation(dataset.subjects, config.cv.folds)
     wanted = _wanted_folds(folds, len(splits))
     if start:
         start.check_unseen(dataset.nights)
@@ -164,7 +163,7 @@ def plan_fit(config: ConfigDict, workdir: Path) -> Plan:
     """Plans to train `workdir/model.npz` on all subjects except a few validation subjects."""
     run = RunFolder(workdir)
     config, learner, start, dataset = _prepare(config, run, "fit", dataset_for)
-    split = holdout(dataset.subjects, validation=config.cv.validation_subjects, seed=config.seed)
+    split = Splitter(config.cv.validation_subjects, config.seed, dataset.labels).holdout(dataset.subjects)
     common_size = math.gcd(*(in_phase(config, phase).train.batch_size for phase in phases(config)))
     # A CPU's devices share its cores anyway, and a batch that is split over them can't use the C++ kernels.
     first, *others = jax.local_devices()

@@ -1,13 +1,15 @@
 """When a phase validates, which state is its best, and when it ends."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ml_collections import ConfigDict
 
 from sleepfc_jax.formats.stored.run_folder import Validation
 
 _DECAY = 0.1
+_UNVALIDATED_STEPS, _UNVALIDATED_PASSES = 300, 10
+"""A fold with no validation subjects takes these steps. From scratch, it also takes at least these passes."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Schedule:
 
     phase: int
     monitor: str
+    """Which validation is best: that with the least `loss`, the highest `accuracy`, or simply the `last`."""
     first_rate: float
     decay_every: int
     patience: int
@@ -45,6 +48,11 @@ class Schedule:
             starts_trained=phase == 2 or bool(phase and (train.init or train.phase0.epochs)),
         )
 
+    def unvalidated(self) -> "Schedule":
+        """Without people's labels to choose a state by, a phase has a fixed length, and ends with its last state."""
+        steps = max(_UNVALIDATED_STEPS, 0 if self.starts_trained else _UNVALIDATED_PASSES * self.steps_per_pass)
+        return replace(self, monitor="last", patience=0, max_steps=self.max_steps or steps)
+
     @property
     def fewest_steps(self) -> int:
         """The number of steps that the phase takes if validation never improves."""
@@ -60,6 +68,8 @@ class Schedule:
 
     def best(self, history: Sequence[Validation]) -> Validation:
         """The best validation so far. In a tie, it is the earliest."""
+        if self.monitor == "last":
+            return history[-1]
         return min(history, key=lambda row: row.validation_loss if self.monitor == "loss" else -row.validation_accuracy)
 
     def finished(self, history: Sequence[Validation]) -> bool:

@@ -22,7 +22,7 @@ from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.config.pool import pooled_datasets
 from sleepfc_jax.data.cache import cache_folder
-from sleepfc_jax.data.folds import cross_validation
+from sleepfc_jax.data.folds import Splitter
 from sleepfc_jax.data.windows import Window
 from sleepfc_jax.errors import InputError, TrainingError, describe, one_line
 from sleepfc_jax.models.layers.kernels import library
@@ -154,7 +154,7 @@ def _forecast(config: ConfigDict, speeds: dict[int, Speed], slots: int) -> dict[
     subjects, epochs, is_assumed = _size_of_data(config)
     cv, seconds, steps = config.cv, 0.0, 0
     people = [str(number) for number in range(subjects)]
-    split = cross_validation(people, folds=_folds(config), validation=cv.validation_subjects, seed=0)[0]
+    split = Splitter(cv.validation_subjects, 0).cross_validation(people, _folds(config))[0]
     for phase in phases(config):
         own, speed = in_phase(config, phase), speeds[min(phase, 1)]
         window, size = Window(**own.window), own.train.batch_size

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sleepfc_jax.config.loading import load_config
-from sleepfc_jax.data.folds import cross_validation, holdout
+from sleepfc_jax.data.folds import Splitter
 from sleepfc_jax.data.labelled_night import kept_epochs
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
@@ -39,17 +39,17 @@ def test_real_sleep_edf_labels_give_the_published_counts():
 )
 def test_folds_have_the_papers_sizes_and_test_everyone_once(name, subjects, sizes):
     cv, names = load_config(name).cv, [f"s{i}" for i in range(subjects)]
-    splits = cross_validation(names, folds=cv.folds, validation=cv.validation_subjects, seed=0)
+    splits = Splitter(cv.validation_subjects, 0).cross_validation(names, cv.folds)
     assert [len(part) for part in splits[0]] == sizes
     assert sorted(np.concatenate([split.test for split in splits])) == sorted(names)
     assert all(sorted(split.train + split.validation + split.test) == sorted(names) for split in splits)
-    assert splits != cross_validation(names, folds=cv.folds, validation=cv.validation_subjects, seed=1)
+    assert splits != Splitter(cv.validation_subjects, 1).cross_validation(names, cv.folds)
 
 
 def test_too_few_subjects_are_refused():
     with pytest.raises(InputError, match="5 folds need at least 5 subjects"):
-        cross_validation(list("abcd"), folds=5, validation=None, seed=0)
+        Splitter(None, 0).cross_validation(list("abcd"), 5)
     with pytest.raises(InputError, match="a fold needs 3 subjects"):
-        cross_validation(list("ab"), folds=2, validation=None, seed=0)
+        Splitter(None, 0).cross_validation(list("ab"), 2)
     with pytest.raises(InputError, match="a fold needs 2 subjects"):
-        holdout(["a"], validation=None, seed=0)
+        Splitter(None, 0).holdout(["a"])

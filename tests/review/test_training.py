@@ -1,5 +1,6 @@
 """From `score`, through a review, to a model and its results."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -9,6 +10,8 @@ import pytest
 
 import sleepfc_jax
 from sleepfc_jax.data.dataset import read_dataset
+from sleepfc_jax.data.folds import Labels, Splitter
+from sleepfc_jax.data.windows import TrainingWindows, Window
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import stage_codes
 from tests.builders import TINY, assert_refused, read_rows
@@ -79,3 +82,50 @@ def test_a_review_of_another_recording_or_of_nothing_is_refused(sleepfc, tab, ni
     assert_refused(sleepfc("inspect", *flags, "--config.data.reviewed_only"), "no night has a reviewed epoch")
     shutil.copy(cohort / "sim-002.edf", night)
     assert_refused(sleepfc("inspect", *flags), "a review of another recording")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_only_peoples_labels_validate_and_few_corrections_are_all_trained_on(seed):
+    def held_out(epochs, reviewed):
+        return Splitter(None, seed, Labels(epochs, reviewed)).holdout(list(epochs)).validation
+
+    unreviewed = dict.fromkeys("xyz", 0)
+    assert held_out({"a": 160}, "a") == held_out(unreviewed | dict.fromkeys("abcd", 160), "abcd") == []
+    assert held_out(unreviewed | {"a": 160, "b": 900}, "a") == ["b"]
+    assert held_out(unreviewed | dict.fromkeys("abcdefgh", 9), "abcdefgh") == []
+    assert set(held_out(unreviewed | dict.fromkeys("abcde", 160), "abcde")) & set("abcde")
+
+
+def test_a_few_corrections_are_in_half_of_the_windows(lab):
+    nights = nights_of(lab[0]).nights
+    corrected = dataclasses.replace(nights[0], stages=np.where(nights[0].truth >= 0, 4, 0))
+    nights = [corrected, *[dataclasses.replace(nights[4], stages=np.zeros(120, np.int8))] * 30]
+    _, labels = TrainingWindows(nights, Window(1, "last"), 1000, [0]).batch(0)
+    assert np.mean(labels == 4) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.slow
+def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(sleepfc, tab, night, model, out, tmp_path):
+    before = stage_codes(sleepfc_jax.load_model(model).score(night).stages)
+    wanted = int(np.bincount(before[CHECKED], minlength=5).argmin())
+    tab(night, model=sleepfc_jax.load_model(model)).change(*((i, None, wanted) for i in CHECKED))
+    flags = ["--config", TINY, f"--config.data.dir={night.parent}", f"--config.data.hypnogram_dir={out}"]
+    status, _, err = sleepfc(
+        "fit", *flags, "--init", model, "--config.train.max_steps=100", "--workdir", tmp_path / "w"
+    )
+    after = stage_codes(sleepfc_jax.load_model(tmp_path / "w").score(night).stages)
+    assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
+    assert np.mean(after[CHECKED] == wanted) > 0.5
+
+
+@pytest.mark.slow
+def test_fit_says_if_no_step_helped_and_compares_on_the_validation_subjects(sleepfc, cohort, model, tmp_path):
+    flags = ["--config", TINY, f"--config.data.dir={cohort}", "--init", model, "--workdir", tmp_path]
+    status, _, err = sleepfc("fit", *flags, *(f"--config.train.phase{n}.learning_rate=0.3" for n in (1, 2)))
+    [name] = json.loads((tmp_path / "splits.json").read_text())[0]["validation"]
+    kappa = (
+        sleepfc_jax.load_model(model).score(cohort / f"{name}.edf", hypnogram=cohort / f"{name}.txt").agreement["kappa"]
+    )
+    assert status == 0
+    assert "No step improved on the starting model" in err
+    assert f"kappa of {kappa:.3f}, and the one that it began from has {kappa:.3f}" in err

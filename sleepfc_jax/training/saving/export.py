@@ -96,7 +96,9 @@ def from_checkpoint(workdir: Path, *, fold: int, phase: int | None) -> ModelFile
     config = restore(record["config"])
     like = Learner.of(config).blank_state
     for number in reversed(phases(config)) if phase is None else [phase]:
-        checkpoints = Checkpoints(run.fold(fold).checkpoints(number), Schedule.of(config.train, number), like)
+        schedule = Schedule.of(config.train, number)
+        schedule = schedule if splits[fold]["validation"] else schedule.unvalidated()
+        checkpoints = Checkpoints(run.fold(fold).checkpoints(number), schedule, like)
         if (resumed := checkpoints.resume()) and (best := resumed[1]):
             if (path := run.fold(fold).readout(number)).is_file():
                 readout = read_json(path)
