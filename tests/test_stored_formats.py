@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.stored.model_file import FORMER_STARTERS, read_model
-from sleepfc_jax.review.night import Settings
+from sleepfc_jax.review.basis import Settings
 from sleepfc_jax.review.server import Folder
 from sleepfc_jax.training.run import plan_cross_validation
 from tests.builders import ROOT, assert_refused, probabilities, read_rows, sine

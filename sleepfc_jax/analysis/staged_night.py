@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
 from sleepfc_jax.analysis.sleep_statistics import Statistics, sleep_statistics
+from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.formats.stored.reviewed_file import Review
 from sleepfc_jax.stages import EPOCH_S, UNUSABLE, Stages, stage_codes
 
 
@@ -36,8 +38,9 @@ class Background:
     start_time: dt.time | None
     simulated: bool
     models: list[dict[str, Any]]
-    checked: NDArray[np.bool_] | None = None
-    """For a reviewed night, the epochs whose stage the reviewer has set or accepted."""
+    review: Review | None = None
+    events: Sequence[Annotation] = ()
+    """Those that a reviewer has marked."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

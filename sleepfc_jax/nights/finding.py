@@ -13,6 +13,7 @@ from typing import NamedTuple
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.recordings.opening import is_recording
+from sleepfc_jax.formats.stored.events_file import is_events_file
 from sleepfc_jax.formats.stored.night_files import is_table_of_nights
 from sleepfc_jax.nights.files import (
     files_under,
@@ -54,7 +55,9 @@ def find_nights(paths: Sequence[Path], hypnogram_dir: Path | None = None) -> Fou
                 raise InputError(
                     path, "it holds no hypnograms", "Give hypnogram files, a folder of them, or a manifest."
                 )
-        elif len(paths) == 1 or not (is_table_of_nights(path) or path.suffix == ".html"):  # as from `scored/*`
+        elif len(paths) == 1 or not (
+            is_table_of_nights(path) or is_events_file(path) or path.suffix == ".html"
+        ):  # as from `scored/*`
             search.add_hypnogram(path)
     nights, seen = [], Counter[str]()
     for night in search.finish():
@@ -263,7 +266,8 @@ class _Search:
 
     def _candidates(self, files: Sequence[Path], recordings: Sequence[Path]) -> list[Path]:
         """Returns the files that may hold stages, and takes note of the results among them."""
-        found = [path for path in possible_hypnograms(files, recordings) if not is_table_of_nights(path)]
+        others = possible_hypnograms(files, recordings)
+        found = [path for path in others if not (is_table_of_nights(path) or is_events_file(path))]
         results = dict.fromkeys(filter(is_result, found))
         self._results |= {path: None for path in results if self._with_results and path.suffix != ".json"}
         return [path for path in found if path in self._results or path not in results]

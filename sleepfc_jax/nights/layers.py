@@ -20,7 +20,8 @@ from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Annotation, Recording
+from sleepfc_jax.formats.stored.events_file import events_beside, is_events_file, read_events
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, NightRecord, is_model_output, read_night_table
 from sleepfc_jax.nights.files import recording_stem
 from sleepfc_jax.nights.night import Night, no_hypnogram
@@ -46,13 +47,14 @@ class Layer(NamedTuple):
     """The recording, or a stand-in that has its start and its length. It has the lights that count."""
     warnings: tuple[str, ...]
     is_reviewed: bool = False
+    events: tuple[Annotation, ...] = ()
 
 
 def read_stages(night: Night, recording: Recording | None, options: HypnogramOptions) -> Layer:
     _check_own(night)
     results = [path for path in night.files if is_model_output(path) and not is_reviewed(path)]
     found, errors = _read_others(night, results, night.options(options))
-    reviews = [each for each in found if each.is_review]
+    reviews = [each for each in found if each.review]
     results = [night.hypnogram] if night.hypnogram in results else results
     record = _record([*results, *(each.path for each in reviews)], night)
     if reviews and not recording:
@@ -63,7 +65,7 @@ def read_stages(night: Night, recording: Recording | None, options: HypnogramOpt
         try:
             layers.append(_layer(hypnogram, recording))
         except InputError as error:
-            if hypnogram.is_review:
+            if hypnogram.review:
                 raise
             errors.append(error)
     review = _one_review([layer for layer in layers if layer.is_reviewed])
@@ -116,23 +118,26 @@ def _read_others(
 
 def _layer(hypnogram: Hypnogram, recording: Recording | None) -> Layer:
     if recording:
-        stages, warnings, _, lights, _ = align(hypnogram, recording)
+        stages, warnings, _, lights, _, events = align(hypnogram, recording)
     else:
         recording, stages = _stand_in(hypnogram, None), hypnogram.stages
-        lights = hypnogram.lights.shifted(-hypnogram.origin_s)
+        placed = hypnogram.shifted(-hypnogram.origin_s)
+        lights, events = placed.lights, placed.events
         warnings = [each for each in hypnogram.warnings_without_recording if each not in hypnogram.model_warnings]
     sources = np.full(len(stages), Source.MODEL if hypnogram.labelled_by else Source.SCORER, np.int8)
-    if hypnogram.is_review:  # it began with the recording's lights, and the reviewer may have cleared them
-        checked = [span.checked for span in hypnogram.spans[: len(stages)]]
-        sources[:] = Source.REVIEWER * np.pad(checked, (0, len(stages) - len(checked)))
+    if review := hypnogram.review:  # it began with the recording's lights, and the reviewer may have cleared them
+        own = np.select([review.checked, review.by_people], [Source.REVIEWER, Source.SCORER])[: len(stages)]
+        sources[:] = np.pad(own, (0, len(stages) - len(own)))
+        if (marked := events_beside(hypnogram.path)).is_file() and is_events_file(marked):
+            events = tuple(read_events(marked, review.recording_id))
     else:
         lights = recording.lights.or_else(lights)
     times = dataclasses.replace(recording, lights=lights)
-    return Layer((hypnogram.path,), stages, sources, times, tuple(warnings), hypnogram.is_review)
+    return Layer((hypnogram.path,), stages, sources, times, tuple(warnings), bool(review), events)
 
 
 def _over(review: Layer, base: Layer) -> Layer:
-    checked, by_scorer = review.sources == Source.REVIEWER, Source.SCORER in base.sources
+    checked, by_scorer = review.sources >= np.maximum(base.sources, Source.SCORER), Source.SCORER in base.sources
     lights = review.times.lights.or_else(base.times.lights) if by_scorer else review.times.lights
     warnings = base.warnings + review.warnings
     if by_scorer and np.any(checked & (review.stages != base.stages)):
@@ -147,6 +152,7 @@ def _over(review: Layer, base: Layer) -> Layer:
         dataclasses.replace(review.times, lights=lights),
         warnings,
         is_reviewed=True,
+        events=tuple(dict.fromkeys(base.events + review.events)),
     )
 
 
@@ -155,9 +161,9 @@ def _one_review(reviews: Sequence[Layer]) -> Layer | None:
     review = next(iter(reviews), None)
     for other in reviews[1:]:
         assert review
-        if np.any((review.sources & other.sources != 0) & (review.stages != other.stages)):
+        if np.any((np.minimum(review.sources, other.sources) == Source.REVIEWER) & (review.stages != other.stages)):
             cause = f"{other.files[0]} is a review of the same recording, with other stages"
-            raise InputError(review.files[0], cause, "Keep one of them.")
+            raise InputError(review.files[0], cause, "Keep one of them, or name one rater's folder.")
         review = _over(other, review)
     return review
 

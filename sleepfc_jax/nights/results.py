@@ -57,6 +57,10 @@ def result_name(path: Path) -> str:
     return match[1] if match else path.stem.removesuffix("-hypnogram" if path.suffix == ".edf" else "")
 
 
+def safe_name(text: str) -> str:
+    return re.sub(r"[\x00-\x1f/\\]", "_", text).encode(errors="replace")[:220].decode(errors="ignore")
+
+
 def record_of(path: Path) -> NightRecord | None:
     """The JSON file that `score` wrote under the same name."""
     return read_night_record(path.with_name(f"{result_name(path)}.json"))
@@ -187,8 +191,7 @@ class ResultsFolder:
         return list(taken.values())
 
     def _first_free(self, wanted: str, is_free: Callable[[str], bool]) -> str:
-        safe = re.sub(r"[\x00-\x1f/\\]", "_", wanted).encode(errors="replace")[:220].decode(errors="ignore")
-        reserved, safe = ("summary", summary_in(self._path).stem), re.sub(r"\.(reviewed\b)", r"-\1", safe)
+        reserved, safe = ("summary", summary_in(self._path).stem), re.sub(r"\.(reviewed\b)", r"-\1", safe_name(wanted))
         return next(name for name in numbered(safe) if name.casefold() not in reserved and is_free(name))
 
     def _is_free(self, name: str, source_id: str, night_id: str | None) -> bool:

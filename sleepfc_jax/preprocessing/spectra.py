@@ -37,13 +37,14 @@ def filtered(epochs: NDArray[np.float32], change: Powers) -> NDArray[np.float32]
     return idct(dct(epochs) * gain)
 
 
-def spectrogram(epochs: NDArray[np.float32], has_signal: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Returns (epochs, frequencies): log power from 0 to 1, and NaN where an epoch has no signal."""
+def spectrogram(epochs: NDArray[np.float32], has_signal: NDArray[np.bool_]) -> tuple[Powers, float]:
+    """Returns log power from 0 to 1 by epoch and frequency, or NaN without a signal, and the decibels that 1 is."""
     spectra = [welch(epochs[i : i + 500], RATE_HZ, 4 * RATE_HZ, 2 * RATE_HZ) for i in range(0, len(epochs), 500)]
     shown = (spectra[0][0] >= RANGE_HZ[0]) & (spectra[0][0] <= RANGE_HZ[1])
     levels = np.log(np.vstack([power[:, shown] for _, power in spectra]) + 1e-30)
     low, high = np.percentile(levels[has_signal], [3, 98]) if has_signal.any() else (0, 1)
-    return np.where(has_signal[:, None], np.clip((levels - low) / (high - low or 1), 0, 1), np.nan)
+    scaled = np.where(has_signal[:, None], np.clip((levels - low) / (high - low or 1), 0, 1), np.nan)
+    return scaled, float(10 * (high - low) / np.log(10))
 
 
 def welch(rows: Floats, rate_hz: float, length: int, step: int) -> tuple[NDArray[np.floating], Floats]:

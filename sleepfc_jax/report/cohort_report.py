@@ -108,8 +108,8 @@ def stacked_hypnograms(groups: Mapping[str, Sequence[CohortNight]]) -> Figure:
             strip[: len(night.in_bed)] = night.in_bed
         extent = 0, epoch_edges(longest)[-1], len(nights) - 0.5, -0.5
         each.imshow(strips, colours, aspect="auto", interpolation="none", extent=extent, vmin=UNSCORED - 0.5, vmax=4.5)
-        named = nights if total <= _MOST_NAMED else []
-        each.set_yticks(range(len(named)), [label_text(night.name) for night in named], fontsize=8)
+        named = range(0, len(nights), -(-total // _MOST_NAMED))
+        each.set_yticks(named, [label_text(nights[row].name) for row in named], fontsize=8)
         each.set_title(f"{label_text(group)} (nights: {len(nights)})", loc="left", fontsize=10)
     axes[-1].set_xlabel("hours from lights-off")
     patches = [Patch(color=colours(i), label=name) for i, name in enumerate(("Unscored", *STAGES))]

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sleepfc_jax.analysis.sleep_statistics import main_statistics
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.files.atomic import write_text
-from sleepfc_jax.formats.recordings.edf import Annotation
-from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.recordings.recording import Annotation, Lights
 from sleepfc_jax.formats.stored.night_files import (
     SCORER,
     NightRecord,
@@ -17,10 +18,12 @@ from sleepfc_jax.formats.stored.night_files import (
     write_night_record,
     write_night_table,
 )
-from sleepfc_jax.stages import EPOCH_S, STAGES, runs, stage_codes
+from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, runs, stage_codes
 
 _UNKNOWN_DATE = dt.date(1985, 1, 1)
 """The date that EDF+ uses when the real date is unknown."""
+_EVENT_NAMES = {"arousal": "EEG arousal", "artefact": "EEG artefact"}
+"""The first is among EDF+'s standard texts. Other programs take a bare `artefact` for a stage."""
 
 
 def bouts(night: StagedNight) -> list[Annotation]:
@@ -58,10 +61,12 @@ def _write_edf(path: Path, night: StagedNight) -> None:
 
     date, time = night.background.start_date, night.background.start_time
     start = dt.datetime.combine(date if date and 1985 <= date.year <= 2084 else _UNKNOWN_DATE, time or dt.time())
-    checked = night.background.checked
-    # The usual name marks the file as a model's, which it is until a reviewer has checked every epoch.
-    equipment = "sleepfc-review" if checked is not None and checked.all() else SCORER
-    write_annotations(path, bouts(night), start=start, equipment=equipment)
+    review = night.background.review
+    # The usual name marks the file as a model's, which it is for as long as any of its stages are.
+    equipment = "sleepfc-review" if review and np.all(review.by_people | (review.stages == UNSCORED)) else SCORER
+    events = [event._replace(text=_EVENT_NAMES.get(event.text, event.text)) for event in night.background.events]
+    annotations = sorted([*bouts(night), *events], key=lambda each: each.onset_s)
+    write_annotations(path, annotations, start=start, equipment=equipment)
 
 
 def _write_html(path: Path, night: StagedNight) -> None:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from sleepfc_jax.analysis.review_queue import least_certain, sleep_onset_rem
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.hypnograms.times import seconds_of_day
+from sleepfc_jax.formats.stored.reviewed_file import Review
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
 from sleepfc_jax.report.drawing import STAGE_COLOURS, draw_hypnogram, epoch_edges, panels, write_page
 from sleepfc_jax.report.wording import STATISTIC_LABELS, statistic_text, time_text
@@ -24,7 +25,7 @@ _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880)
 def write_night_report(path: Path, night: StagedNight) -> None:
     background, in_bed, agreement = night.background, night.background.in_bed, night.agreement
     clock = partial(time_text, start=background.start_time)
-    checked = background.checked
+    checked = background.review.by_people if background.review else None
     review = least_certain(night.confidence if checked is None else np.where(checked, 1, night.confidence))
     early_rem = sleep_onset_rem(stage_codes(night.stages), in_bed)
     if early_rem and checked is not None and checked[early_rem].all():
@@ -34,6 +35,13 @@ def write_night_report(path: Path, night: StagedNight) -> None:
     notices = list(night.warnings)
     if background.simulated:
         notices.insert(0, "This recording is simulated.")
+
+    begins = f"lights-off at {clock(in_bed.start * EPOCH_S)}" if in_bed.start else "the start of the recording"
+    ends = (
+        f"lights-on at {clock(in_bed.stop * EPOCH_S)}"
+        if in_bed.stop < len(night.stages)
+        else "the end of the recording"
+    )
 
     def place(epochs: slice) -> dict[str, Any]:
         return {"time": clock(epochs.start * EPOCH_S), "first": epochs.start, "last": epochs.stop - 1}
@@ -50,7 +58,8 @@ def write_night_report(path: Path, night: StagedNight) -> None:
         notices=notices,
         figure=night_figure(night, [*review, early_rem] if early_rem else review),
         agreement=agreement,
-        checked=None if checked is None else int(checked.sum()),
+        authors=_authors(background.review) if background.review else "A model scored these stages.",
+        is_reviewed=checked is not None,
         columns={"Model" if checked is None else "Reviewed": night.statistics}
         | ({"Scorer": agreement["statistics"]} if agreement else {}),
         labels=STATISTIC_LABELS,
@@ -59,15 +68,25 @@ def write_night_report(path: Path, night: StagedNight) -> None:
         early_rem=early_rem and place(early_rem),
         flagged=[place(epochs) | {"flag": night.flags[epochs.start].replace(NO_EEG, "no EEG")} for epochs in flagged],
         facts={
-            "Lights off and on": " to ".join(clock(epoch * EPOCH_S) for epoch in (in_bed.start, in_bed.stop)),
-            "Model": ", ".join(f"{model['file']} ({model['name']})" for model in background.models),
+            "Time in bed": f"From {begins} to {ends}",
+            "Model": ", ".join(f"{model['file']} ({model['name']})" for model in background.models) or "None",
         },
     )
 
 
+def _authors(review: Review) -> str:
+    checked, who = int(review.checked.sum()), review.rater or "A reviewer"
+    is_blind = bool(review.blind) and review.is_blind
+    rest = (
+        "are the scorer's" if review.started_from is not None else "are unscored" if is_blind else "are model-labelled"
+    )
+    text = f"{who} has checked {checked:,} of them, and the other {len(review.stages) - checked:,} {rest}."
+    return text + (" The review was blind to any model." if is_blind else " The probabilities are the model's.")
+
+
 def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[..., Figure] = Figure) -> Figure:
     background, edges = night.background, epoch_edges(len(night.stages))
-    traces = {"Model" if background.checked is None else "Reviewed": stage_codes(night.stages)} | (
+    traces = {"Reviewed" if background.review else "Model": stage_codes(night.stages)} | (
         {} if background.reference is None else {"Scorer": background.reference}
     )
     heights = [1.6, *[1.25] * len(traces), 1.1]
@@ -100,9 +119,12 @@ def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[.
 
 
 def _draw_spectrogram(axes: Axes, night: StagedNight) -> None:
-    levels = spectrogram(night.background.epochs, np.array(night.stages) != "?")
+    levels, range_db = spectrogram(night.background.epochs, ~np.isin(night.flags, UNUSABLE))
     extent = 0, epoch_edges(len(levels))[-1], *RANGE_HZ
-    axes.imshow(levels.T, "Spectral_r", aspect="auto", origin="lower", extent=extent, vmin=0, vmax=1)
+    image = axes.imshow(levels.T, "Spectral_r", aspect="auto", origin="lower", extent=extent, vmin=0, vmax=1)
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.008, 0, 0.012, 1)), ticks=(0, 1))
+    bar.set_ticklabels(["0", f"{range_db:.0f}"], fontsize=9)
+    bar.set_label("Power (dB)", labelpad=-8)
     axes.set_ylabel("Frequency (Hz)")
 
 

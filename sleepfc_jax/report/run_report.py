@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from sleepfc_jax.analysis.bland_altman import FEWEST_SUBJECTS, Pairs
 from sleepfc_jax.analysis.run_metrics import agreement_of, before_decoding, whole_nights
+from sleepfc_jax.analysis.significance import intervals
 from sleepfc_jax.formats.files.atomic import write_json
 from sleepfc_jax.formats.stored.run_folder import Predictions, RunFolder, Validation, write_predictions
 from sleepfc_jax.report.drawing import DOT_COLOUR, INK, draw_hypnogram, epoch_edges, label_text, panels, write_page
@@ -65,6 +66,7 @@ def write_run_report(
         title=title,
         facts=facts,
         metrics=metrics,
+        intervals=intervals(subjects) if len(subjects) >= FEWEST_SUBJECTS else {},
         additional_metrics=additional_metrics(metrics),
         notices=[SIMULATED, *metrics["warnings"]] if metrics["simulated"] else metrics["warnings"],
         curves=_learning_curves(curves) if any(curves) else None,

@@ -1,6 +1,7 @@
 """Chooses the traces that a scorer sees, and filters a page of them."""
 
 import functools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import signal as dsp
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, same_lead
+from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, parse_lead, same_lead
 from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.recordings.recording import Floats, LazySamples, Samples
 from sleepfc_jax.stages import EPOCH_S
@@ -34,6 +35,15 @@ class Filter(NamedTuple):
     notch_hz: float
 
 
+class View(NamedTuple):
+    start_s: float
+    """From the start of the epoch."""
+    seconds: float
+
+
+PAGE = View(-MARGIN_S, EPOCH_S + 2 * MARGIN_S)
+
+
 class _Kind(NamedTuple):
     filter: Filter
     range_uv: float
@@ -46,7 +56,9 @@ _KINDS = {
     "EEG": _Kind(Filter(0.3, 35, 0), 150, 3),
     "EOG": _Kind(Filter(0.3, 35, 0), 200, 2),
     "EMG": _Kind(Filter(10, 100, 0), 100, 1),
+    "other": _Kind(Filter(0, 0, 0), 0, 0),
 }
+_OTHER_FILTERS = {_LIMB: Filter(10, 100, 0), re.compile(r"E[CK]G", re.IGNORECASE): Filter(0.3, 70, 0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,63 +67,87 @@ class Trace:
     kind: str
     is_shown: bool
 
-    @property
-    def length(self) -> int:
-        """The number of samples on a page."""
-        return round((EPOCH_S + 2 * MARGIN_S) * self.channel.rate_hz)
-
     def describe(self) -> dict[str, Any]:
-        channel, kind = self.channel, _KINDS[self.kind]
+        channel, display = self.channel, _KINDS[self.kind].filter
+        if self.kind == "other":
+            display = next((own for name, own in _OTHER_FILTERS.items() if name.search(channel.label)), display)
+        centre, size = self._first_scale(display)
         return {
             "label": channel.label,
             "kind": self.kind,
-            "length": self.length,
+            "length": _samples_in(PAGE.seconds, channel),
             "rate_hz": channel.rate_hz,
             "in_microvolts": channel.in_microvolts,
-            "range": self._first_range(kind),
+            "unit": "µV" if channel.in_microvolts else channel.unit if self.kind == "other" else "",
+            "range": size,
+            "centre": centre,
             "shown": self.is_shown,
-            **kind.filter._asdict(),
+            **display._asdict(),
         }
 
-    def page(self, epoch: int, display: Filter) -> Floats:
-        """Returns the epoch and its margins. Time outside the recording is NaN."""
-        rate_hz, samples = self.channel.rate_hz, self.channel.samples
-        extra = round(_SETTLING_S * rate_hz)
-        start = round((epoch * EPOCH_S - MARGIN_S) * rate_hz) - extra
-        signal = np.full(self.length + 2 * extra, np.nan)
-        first, stop = max(0, start), min(len(samples), start + len(signal))
-        if first < stop:
-            signal[first - start : stop - start] = samples[first:stop]
+    def page(self, epoch: int, display: Filter, view: View = PAGE, reference: Channel | None = None) -> Floats:
+        """Time outside the recording is NaN."""
+        channel = self.channel
+        extra, length = _samples_in(_SETTLING_S, channel), _samples_in(view.seconds, channel)
+        start = round((epoch * EPOCH_S + view.start_s) * channel.rate_hz) - extra
+        signal = _read(channel, start, length + 2 * extra)
+        if reference:
+            places = (start + np.arange(len(signal))) * (reference.rate_hz / channel.rate_hz)
+            first = math.floor(places[0])
+            theirs = _read(reference, first, math.ceil(places[-1]) + 1 - first)
+            signal -= np.interp(places - first, np.arange(len(theirs)), theirs)
         recorded = np.flatnonzero(~np.isnan(signal))
-        if recorded.size and (sections := _sections(display, rate_hz)) is not None:
+        if recorded.size and (sections := _sections(display, channel.rate_hz)) is not None:
             # Gaps are bridged, because one NaN would spread through the whole page.
             bridged = np.interp(np.arange(len(signal)), recorded, signal[recorded])
             signal[recorded] = dsp.sosfiltfilt(sections, bridged, padlen=0)[recorded]
-        return signal[extra : extra + self.length].astype(np.float32)
+        return signal[extra : extra + length].astype(np.float32)
 
-    def _first_range(self, kind: _Kind) -> float:
-        """A signal without a unit, or one that is only an envelope, gets a row that fits its usual size."""
-        is_envelope = self.channel.rate_hz <= 2 * kind.filter.highpass_hz
-        if self.channel.in_microvolts and not is_envelope:
-            return kind.range_uv
+    def _first_scale(self, display: Filter) -> tuple[float, float]:
+        """Returns the value at the middle of the row, and its height. Without a usual one, the row fits the signal."""
+        is_envelope = self.channel.rate_hz <= 2 * display.highpass_hz
+        if self.channel.in_microvolts and not is_envelope and self.kind != "other":
+            return 0, _KINDS[self.kind].range_uv
         last = int(len(self.channel.samples) / self.channel.rate_hz / EPOCH_S) - 1
-        sizes = abs(np.concatenate([self.page(epoch, kind.filter) for epoch in np.linspace(0, last, 15, dtype=int)]))
-        return (4 if is_envelope else 20) * float(np.median(sizes[sizes > 0])) if np.any(sizes > 0) else 1.0
+        values = np.concatenate([self.page(epoch, display) for epoch in np.linspace(0, last, 15, dtype=int)])
+        if not np.any(abs(values) > 0):
+            return 0, 1
+        if self.kind != "other":
+            return 0, (4 if is_envelope else 20) * float(np.median(abs(values[abs(values) > 0])))
+        low, middle, high = np.nanpercentile(values, [0.5, 50, 99.5]).tolist()
+        return middle, 2.4 * max(high - middle, middle - low) or 1
+
+
+def _samples_in(seconds: float, channel: Channel) -> int:
+    """It rounds as the page does."""
+    return max(1, math.floor(seconds * channel.rate_hz + 0.5))
+
+
+def _read(channel: Channel, start: int, length: int) -> np.ndarray:
+    signal = np.full(length, np.nan)
+    first, stop = max(0, start), min(len(channel.samples), start + length)
+    if first < stop:
+        signal[first - start : stop - start] = channel.samples[first:stop]
+    return signal
 
 
 def choose_traces(lead: Channel, channels: Sequence[Channel]) -> list[Trace]:
-    """Returns the scored lead, and then the other EEG, the EOG and the chin EMG. Only a few of each start as shown."""
-    channels = [*_derived(channels), *channels]
-    eeg = eeg_labels([channel.label for channel in channels])
-    others = [each for each in channels if not (same_lead(each.label, lead.label) or _NOT_A_SIGNAL.search(each.label))]
+    """Returns the scored lead, the other EEG, the EOG, the chin EMG and the rest. Only a few start as shown."""
+    channels = [each for each in (*_derived(channels), *channels) if not same_lead(each.label, lead.label)]
+    signals = [each for each in channels if not _NOT_A_SIGNAL.search(each.label)]
+    eeg = eeg_labels([lead.label, *(channel.label for channel in channels)])
+    # A bare O2 may be oxygen, but then it is not sampled as fast as the EEG.
+    eeg += [each.label for each in signals if parse_lead(each.label) == ("O2", None) and each.rate_hz == lead.rate_hz]
     by_kind = {
-        "EEG": [lead, *_by_region([each for each in others if each.label in eeg])],
-        "EOG": [each for each in others if _EOG.search(each.label) and each.label not in eeg],
+        "EEG": [lead, *_by_region([each for each in signals if each.label in eeg])],
+        "EOG": [each for each in signals if _EOG.search(each.label) and each.label not in eeg],
         "EMG": sorted(
-            (each for each in others if _CHIN.search(each.label) and not _LIMB.search(each.label)),
+            (each for each in signals if _CHIN.search(each.label) and not _LIMB.search(each.label)),
             key=lambda each: "EMG" in each.label.upper() and not re.search("CHIN|MENT", each.label, re.IGNORECASE),
         ),
     }
+    taken = {id(channel) for found in by_kind.values() for channel in found}
+    by_kind["other"] = [each for each in channels if id(each) not in taken]
     return [
         Trace(channel, kind, i < _KINDS[kind].most_shown)
         for kind, found in by_kind.items()
@@ -149,7 +185,14 @@ def _sections(display: Filter, rate_hz: float) -> np.ndarray | None:
     """Leaves out a filter that the sampling rate can't hold, as for Sleep-EDF's EMG envelope at 1 Hz."""
     highpass_hz, lowpass_hz, notch_hz = (hz if hz < rate_hz / 2 else 0 for hz in display)
     cutoffs = ((1, highpass_hz, "highpass"), (2, lowpass_hz, "lowpass"))
-    sections = [dsp.butter(order, hz, kind, fs=rate_hz, output="sos") for order, hz, kind in cutoffs if hz]
+    sections = [_half_of_a_filter(order, hz, kind, rate_hz) for order, hz, kind in cutoffs if hz]
     if notch_hz:
         sections.append(np.concatenate(dsp.iirnotch(notch_hz, 20, rate_hz))[None])
     return np.vstack(sections) if sections else None
+
+
+def _half_of_a_filter(order: int, hz: float, kind: str, rate_hz: float) -> np.ndarray:
+    """It runs forwards and backwards, so its corner is moved until the two passes together are 3 dB down at `hz`."""
+    stretch = (math.sqrt(2) - 1) ** ((1 if kind == "highpass" else -1) / (2 * order))
+    corner = 2 / math.pi * math.atan(stretch * math.tan(math.pi * hz / rate_hz))
+    return np.asarray(dsp.butter(order, corner, kind, output="sos"))

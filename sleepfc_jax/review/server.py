@@ -1,11 +1,14 @@
 """The web server of the review page. It holds patients' data, so it answers only its own user on this machine."""
 
 import errno
+import json
 import logging
 import secrets
 import socket
+import tempfile
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +18,21 @@ from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException
 
 from sleepfc_jax.errors import InputError, describe, explaining_memory
+from sleepfc_jax.formats.files.atomic import write_text
+from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, read_review
 from sleepfc_jax.nights.results import ResultsFolder
-from sleepfc_jax.review.montage import Filter
-from sleepfc_jax.review.night import OpenNight, Settings
-from sleepfc_jax.review.store import LIGHTS, Change, ConflictError
-from sleepfc_jax.stages import STAGES, UNSCORED
+from sleepfc_jax.review.basis import Settings
+from sleepfc_jax.review.montage import PAGE, Filter, Trace, View
+from sleepfc_jax.review.night import OpenNight
+from sleepfc_jax.review.store import EVENT, LIGHTS, UNSURE, Change, ConflictError, Memory
+from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED
 
 _LOOPBACK = "127.0.0.1"
-_PAGE = Path(__file__).with_name("page")
+_FILES = Path(__file__).with_name("page")
 # Windows may register other types for these endings, and a browser runs a module only under the right one.
 _TYPES = {".js": "text/javascript", ".css": "text/css"}
-_ASSETS = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
+_ASSETS = {path.name: path for path in _FILES.iterdir() if path.suffix in _TYPES}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
     "Cache-Control": "no-store",
@@ -34,27 +40,50 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _KEPT_OPEN = 3
+_DISPLAY = ".review-display.json"
+_LONGEST_VIEW_S = 600
 
 
 class Folder:
     def __init__(self, recordings: Sequence[Path], settings: Settings) -> None:
         self._recordings, self._settings = recordings, settings
-        self.names = ResultsFolder(settings.out).review_names(recordings)
+        self.names = ResultsFolder(settings.folder).review_names(recordings)
+        self._memories = [Memory() for _ in recordings]
         self._open: dict[int, OpenNight] = {}
         self._lock = threading.Lock()
 
     def night(self, number: int) -> OpenNight:
         """Opens the night if need be. The one that was used longest ago is closed, which loses nothing."""
         with self._lock, explaining_memory(self._recordings[number]):
-            night = self._open.pop(number, None)
-            self._open[number] = night or OpenNight(self._recordings[number], self.names[number], self._settings)
+            night, own = self._open.pop(number, None), (self._recordings[number], self.names[number])
+            self._open[number] = night or OpenNight(*own, self._settings, self._memories[number])
             if len(self._open) > _KEPT_OPEN:
                 del self._open[next(iter(self._open))]
             return self._open[number]
 
     def progress(self) -> list[dict[str, Any]]:
         """Returns a row for each night, without opening any recording."""
-        return [{"name": name} | _progress(self._settings.out / f"{name}{ENDING}") for name in self.names]
+        return [{"name": name} | _progress(self._settings.folder / f"{name}{ENDING}") for name in self.names]
+
+    def why_read_only(self) -> str:
+        """Tries to write, because permissions don't tell the whole truth about a disk."""
+        folder = self._settings.folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder):
+                return ""
+        except OSError as error:
+            return f"Nothing can be saved in {folder}: {error.strerror}. Mend that, or give another --out."
+
+    def display(self) -> dict[str, Any]:
+        """The settings that the page has asked to keep. A browser would forget them when the port changes."""
+        with suppress(OSError, ValueError, RecursionError):
+            if isinstance(settings := json.loads((self._settings.folder / _DISPLAY).read_bytes()), dict):
+                return settings
+        return {}
+
+    def keep_display(self, settings: dict[str, Any]) -> None:
+        write_text(self._settings.folder / _DISPLAY, json.dumps(settings))
 
 
 def start_server(folder: Folder, port: int) -> tuple[str, Any]:
@@ -72,7 +101,7 @@ def start_server(folder: Folder, port: int) -> tuple[str, Any]:
 
 def create_app(folder: Folder, token: str, port: int) -> flask.Flask:
     """Every address starts with the token. A night is addressed by its number, so no path comes from a request."""
-    app = flask.Flask(__name__, static_folder=None, template_folder=_PAGE)
+    app = flask.Flask(__name__, static_folder=None, template_folder=_FILES)
     app.config["MAX_CONTENT_LENGTH"] = 4_000_000
     app.register_blueprint(_routes(folder), url_prefix=f"/{token}")
 
@@ -122,7 +151,18 @@ def _routes(folder: Folder) -> flask.Blueprint:
 
     @routes.get("/<int:number>/night")
     def description(number: int) -> ResponseReturnValue:
-        return night(number).describe()
+        return night(number).describe() | {"read_only": folder.why_read_only()}
+
+    @routes.get("/<int:number>/display")
+    def display(number: int) -> ResponseReturnValue:
+        return folder.display()
+
+    @routes.post("/<int:number>/display")
+    def keep_display(number: int) -> ResponseReturnValue:
+        if not isinstance(settings := flask.request.get_json(), dict):
+            flask.abort(400, "The settings must be an object.")
+        folder.keep_display(settings)
+        return {}
 
     @routes.get("/<int:number>/spectrogram")
     def spectrogram(number: int) -> ResponseReturnValue:
@@ -134,7 +174,8 @@ def _routes(folder: Folder) -> flask.Blueprint:
         opened = night(number)
         _checked(epoch, range(opened.epochs))
         wanted = [_trace(text, opened) for text in flask.request.args.getlist("trace")[: len(opened.traces)]]
-        pages = (opened.traces[i].page(epoch, display).astype("<f4").tobytes() for i, display in wanted)
+        view = _view(flask.request.args["view"]) if "view" in flask.request.args else PAGE
+        pages = (trace.page(epoch, display, view, minus).astype("<f4").tobytes() for trace, display, minus in wanted)
         return flask.Response(b"".join(pages), mimetype="application/octet-stream")
 
     @routes.get("/<int:number>/review")
@@ -161,27 +202,45 @@ def _checked(value: object, allowed: range) -> int:
     return value
 
 
-def _trace(text: str, night: OpenNight) -> tuple[int, Filter]:
-    """Reads `NUMBER,HIGHPASS,LOWPASS,NOTCH`."""
+def _trace(text: str, night: OpenNight) -> tuple[Trace, Filter, Channel | None]:
+    """Reads `NUMBER,HIGHPASS,LOWPASS,NOTCH`, and then the number of any reference to subtract."""
     try:
-        number, highpass_hz, lowpass_hz, notch_hz = text.split(",")
-        index, display = int(number), Filter(float(highpass_hz), float(lowpass_hz), float(notch_hz))
+        number, highpass_hz, lowpass_hz, notch_hz, *rest = text.split(",", 4)
+        numbers, display = list(map(int, [number, *rest])), Filter(*map(float, (highpass_hz, lowpass_hz, notch_hz)))
     except ValueError:
         flask.abort(400, "A trace needs a number and three frequencies.")
     if not all(hz == 0 or 0.01 <= hz <= 1000 for hz in display):
         flask.abort(400, "A filter must be off, or from 0.01 to 1000 Hz.")
-    return _checked(index, range(len(night.traces))), display
+    trace, *minus = (night.traces[_checked(each, range(len(night.traces)))] for each in numbers)
+    return trace, display, minus[0].channel if minus else None
+
+
+def _view(text: str) -> View:
+    with suppress(TypeError, ValueError):
+        view = View(*map(float, text.split(",")))
+        if abs(view.start_s) <= _LONGEST_VIEW_S and 1 <= view.seconds <= _LONGEST_VIEW_S:
+            return view
+    flask.abort(400, f"A view needs a start and a length of up to {_LONGEST_VIEW_S} s.")
 
 
 def _change(content: object, epochs: int) -> Change:
     if not (isinstance(content, dict) and content.keys() == set(Change._fields)):
         flask.abort(400, f"A change needs {', '.join(Change._fields)}.")
-    change = Change(**content)
-    if change.target not in LIGHTS:
+    change, values = Change(**content), range(1, 2)
+    if change.target in LIGHTS:
+        values = range(epochs)
+    elif unsure := UNSURE.fullmatch(str(change.target)):
+        _checked(int(unsure[1]), range(epochs))
+    elif event := EVENT.fullmatch(str(change.target)):
+        if change.after and not (event[3].isprintable() and event[3] == event[3].strip(" '\"")):
+            flask.abort(400, "An event needs a name in plain text.")
+        _checked(int(event[1]) if change.after else 0, range(1000 * EPOCH_S * epochs))
+    else:
         _checked(change.target, range(epochs))
+        values = range(UNSCORED, len(STAGES))
     for value in change[1:]:
         if value is not None:
-            _checked(value, range(epochs) if change.target in LIGHTS else range(UNSCORED, len(STAGES)))
+            _checked(value, values)
     return change
 
 

@@ -1,6 +1,7 @@
 """Keeps a night's review on disk. Every change is checked against the file, so no tab can silently undo another."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,21 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.shared_disk import exists
+from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.formats.stored.events_file import events_beside, read_events, write_events
 from sleepfc_jax.formats.stored.reviewed_file import Review, read_review, write_review
 from sleepfc_jax.stages import Stages
 
 LIGHTS = ("lights_off", "lights_on")
+UNSURE = re.compile(r"unsure:(0|[1-9][0-9]{0,8})")
+EVENT = re.compile(r"event:(0|[1-9][0-9]{0,14}):(0|[1-9][0-9]{0,14}):(.+)", re.DOTALL)
+"""Its onset and its duration are in milliseconds."""
+
+Values = dict[int | str, int | None]
 
 
 class Change(NamedTuple):
-    """An epoch and the reviewer's stage for it, or one of `LIGHTS` and its epoch. None means that it is not set."""
+    """An epoch and its stage, one of `LIGHTS` and its epoch, or a mark (`UNSURE` or `EVENT`) and 1. None is not set."""
 
     target: int | str
     before: int | None
@@ -29,46 +37,126 @@ class ConflictError(Exception):
     """Raised when a change was made on a page that no longer shows what the file holds."""
 
 
+class Work(NamedTuple):
+    review: Review
+    events: Sequence[Annotation] = ()
+    events_fault: str = ""
+    """Why the file of events can't be used. That must not stop the staging."""
+
+    @property
+    def marks(self) -> list[str]:
+        events = (
+            f"event:{round(1000 * at_s)}:{round(1000 * (for_s or 0))}:{text}" for at_s, for_s, text in self.events
+        )
+        return [*(f"unsure:{epoch}" for epoch in sorted(self.review.unsure)), *events]
+
+
+@dataclass
+class Memory:
+    """What a night's files last held, so that they can be written again if they are deleted."""
+
+    review: Review | None = None
+    events: Sequence[Annotation] = ()
+    restored: int = 0
+
+
 @dataclass(frozen=True)
 class Store:
     path: Path
-    model_stages: Stages
+    base: Stages
+    """The stages of the epochs that have not been reviewed."""
     first: Review
     """The review before anything has been saved."""
+    is_blind: bool
+    memory: Memory
 
-    def read(self) -> Review:
-        """Returns the reviewer's stages, with the present model's in the other epochs."""
-        if not exists(self.path):
-            return self.first
-        saved = read_review(self.path)
-        if saved.recording_id not in (None, self.first.recording_id):
-            raise InputError(self.path, "it is now the review of another recording", "Start `sleepfc review` again.")
-        if len(saved.stages) != len(self.model_stages):
-            cause = f"it has {len(saved.stages)} epochs, and the recording has {len(self.model_stages)}"
-            raise InputError(self.path, cause, "Restore it from a copy, or rename it to start a new review.")
-        return dataclasses.replace(saved, stages=np.where(saved.checked, saved.stages, self.model_stages))
+    def read(self) -> Work:
+        if self._lost:
+            with self._turn():
+                self._restore()
+        review = self._read_review() if exists(self.path) else self.first
+        try:
+            path = events_beside(self.path)
+            self.memory.events = read_events(path, review.recording_id) if exists(path) else ()
+        except InputError as error:
+            return Work(review, events_fault=str(error))
+        return Work(review, self.memory.events)
 
-    def apply(self, changes: Sequence[Change]) -> Review:
-        """Saves all the changes or none. A change that is already saved is accepted, so a request can be repeated."""
-        # The lock also holds against a second `sleepfc review` on the same folder.
-        with filelock.FileLock(self.path.with_name(".review.lock"), timeout=10):
-            review = self.read()
-            values: dict[int | str, int | None] = {name: getattr(review, name) for name in LIGHTS}
+    def apply(self, changes: Sequence[Change]) -> Work:
+        """Refuses all the changes or none. A change that is already saved is accepted, so a request can be repeated."""
+        with self._turn():
+            self._restore()
+            review, events, fault = work = self.read()
+            values: Values = {name: getattr(review, name) for name in LIGHTS}
+            values |= dict.fromkeys(work.marks, 1)
             values |= {int(epoch): int(review.stages[epoch]) for epoch in np.flatnonzero(review.checked)}
             for target, before, after in changes:
                 if values.get(target) not in (before, after):
                     what = f"Epoch {target}" if isinstance(target, int) else target.replace("_", "-").capitalize()
                     raise ConflictError(f"{what} was changed in another tab, so your change was not made.")
                 values[target] = after
-            review = self._with(values)
+            review = self._with(values, review, {change.target for change in changes})
             if review.lights_on is not None and review.lights_on <= (review.lights_off or 0):
                 raise ConflictError("Lights-on must come after lights-off, so your change was not made.")
+            if any(EVENT.fullmatch(str(change.target)) for change in changes):
+                if fault:
+                    raise ConflictError(f"Your change was not made. {fault}")
+                events = [Annotation(int(at) / 1000, int(ms) / 1000, text) for at, ms, text in _marks(values, EVENT)]
+                write_events(events_beside(self.path), events, review.recording_id)
+                self.memory.events = events = sorted(events)
             write_review(self.path, review)
-        return review
+            self.memory.review = review
+        return Work(review, events, fault)
 
-    def _with(self, values: dict[int | str, int | None]) -> Review:
-        stages, checked = self.model_stages.copy(), np.zeros(len(self.model_stages), bool)
+    def _read_review(self) -> Review:
+        saved, first = read_review(self.path), self.first
+        if saved.recording_id not in (None, first.recording_id):
+            raise InputError(self.path, "it is now the review of another recording", "Start `sleepfc review` again.")
+        if len(saved.stages) != len(self.base):
+            cause = f"it has {len(saved.stages)} epochs, and the recording has {len(self.base)}"
+            raise InputError(self.path, cause, "Restore it from a copy, or rename it to start a new review.")
+        own_file = "Give --rater with a name of your own, to keep a review apart from it."
+        if saved.rater and first.rater and saved.rater.casefold() != first.rater.casefold():
+            raise InputError(self.path, f"it is the review of {saved.rater}", own_file)
+        if self.is_blind and not saved.is_blind:
+            raise InputError(self.path, "it was made with the model's stages in sight, so it is not blind", own_file)
+        self.memory.review = saved
+        return dataclasses.replace(saved, stages=np.where(saved.checked, saved.stages, self.base))
+
+    def _with(self, values: Values, before: Review, changed: set[int | str]) -> Review:
+        stages, checked = self.base.copy(), np.zeros(len(self.base), bool)
         for epoch, stage in values.items():
             if isinstance(epoch, int) and stage is not None:
                 stages[epoch], checked[epoch] = stage, True
-        return Review(stages, checked, values["lights_off"], values["lights_on"], self.first.recording_id)
+        still_blind = (epoch for epoch in before.blind - changed if checked[int(epoch)])
+        return dataclasses.replace(
+            self.first,
+            stages=stages,
+            checked=checked,
+            lights_off=values["lights_off"],
+            lights_on=values["lights_on"],
+            unsure=frozenset(int(epoch) for [epoch] in _marks(values, UNSURE)),
+            blind=frozenset(range(len(stages)) if self.is_blind else still_blind),
+            rater=before.rater or self.first.rater,
+        )
+
+    @property
+    def _lost(self) -> list[Path]:
+        held = {self.path: self.memory.review, events_beside(self.path): self.memory.events}
+        return [path for path, content in held.items() if content and not exists(path)]
+
+    def _restore(self) -> None:
+        for path in self._lost:
+            if path == self.path and self.memory.review:
+                write_review(path, self.memory.review)
+            else:
+                write_events(path, self.memory.events, self.first.recording_id)
+            self.memory.restored += 1
+
+    def _turn(self) -> filelock.BaseFileLock:
+        """The lock also holds against a second `sleepfc review` on the same folder."""
+        return filelock.FileLock(self.path.with_name(".review.lock"), timeout=10)
+
+
+def _marks(values: Values, kind: re.Pattern[str]) -> list[tuple[str, ...]]:
+    return [match.groups() for target, value in values.items() if value and (match := kind.fullmatch(str(target)))]

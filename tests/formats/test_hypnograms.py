@@ -13,9 +13,8 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.recordings.edf import Annotation
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations
-from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.formats.recordings.recording import Annotation, Recording
 from sleepfc_jax.stages import count_stages, stage_names
 from tests.builders import REAL_DATA, damaged
 

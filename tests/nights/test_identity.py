@@ -11,7 +11,7 @@ import pytest
 import sleepfc_jax
 from sleepfc_jax.nights.finding import find_recordings
 from sleepfc_jax.nights.results import ResultsFolder
-from sleepfc_jax.review.night import Settings
+from sleepfc_jax.review.basis import Settings
 from sleepfc_jax.review.server import Folder
 from sleepfc_jax.review.store import Change
 

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from sleepfc_jax.review.night import Settings
+from sleepfc_jax.review.basis import Settings
 from sleepfc_jax.review.server import Folder, create_app
 
 

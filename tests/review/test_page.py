@@ -1,8 +1,10 @@
 """The page in a real browser, against the real command."""
 
+import random
 import re
 import shutil
 
+import numpy as np
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
@@ -10,7 +12,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from sleepfc_jax import load_model
 from tests.browsing import reviewing, set_screen
-from tests.builders import reviewers
+from tests.builders import channel, read_rows, reviewers, sine, write_edf
 
 
 class Page:
@@ -33,6 +35,24 @@ class Page:
     def press(self, *keys):
         ActionChains(self.browser).send_keys(*keys).perform()
         self.until(lambda: self.element("#saving").text != "Saving…")
+
+    def key(self, key, code, **more):
+        """Sends a key as another keyboard would."""
+        self.browser.execute_cdp_cmd("Input.dispatchKeyEvent", {"type": "keyDown", "key": key, "code": code, **more})
+        self.drawn()
+
+    def drawn(self):
+        self.until(lambda: self.element("#saving").text != "Saving…")
+        self.until(lambda: self.element("#traces").get_attribute("data-epoch") == str(self.epoch))
+
+    def drag(self, start_s, stop_s, view=(-5, 40)):
+        """The times count from the epoch's start."""
+        canvas = self.element("#traces")
+        width = canvas.size["width"]
+        first, last = (round(84 + (at - view[0]) / view[1] * (width - 92) - width / 2) for at in (start_s, stop_s))
+        moves = ActionChains(self.browser, 0).move_to_element_with_offset(canvas, first, 0).click_and_hold()
+        moves.move_by_offset(last - first, 0).release().perform()
+        self.drawn()
 
     @property
     def epoch(self):
@@ -118,3 +138,124 @@ def test_an_outdated_tab_is_told_and_undoes_nothing(browser, served):
     page.shows("#fault", "Epoch 100 was changed in another tab")
     page.press(Keys.LEFT)
     assert (page.element("#stage-name").text, reviewers(reviewed)) == ("REM", {100: "REM"})
+    page.press(Keys.RIGHT, "r")
+    assert "Epoch 100 was changed" in page.element("#fault").text
+    assert "Saved" not in page.element("#saving").text
+    page.press(Keys.ESCAPE)
+    assert (page.element("#fault").text, page.element("#saving").text[:5]) == ("", "Saved")
+
+
+@pytest.fixture(scope="module")
+def waves(tmp_path_factory):
+    """A blind review of a slow wave of 80 µV at 1 Hz, with a spindle's rhythm in every second epoch."""
+    folder = tmp_path_factory.mktemp("waves")
+    signal = np.tile(np.r_[sine(30, hz=1, amplitude=40), sine(30, hz=13, amplitude=20)], 60)
+    night = write_edf(folder / "a.edf", channel(samples=signal), channel("ECG", sine(3600)))
+    with reviewing(night, "--out", folder, "--blind") as url:
+        yield url, folder
+
+
+def staged_between(folder, first, stop):
+    return [row["stage"] for row in read_rows(folder / "a.reviewed.csv")[first:stop]]
+
+
+def test_enter_confirms_what_is_shown_and_nothing_else(browser, served, waves):
+    page = Page(browser, f"{served[0]}?enter#70")
+    page.press("1", "3", Keys.LEFT * 2, "m", Keys.RIGHT, Keys.ENTER)
+    assert [reviewers(served[1])[epoch] for epoch in (70, 71)] == ["N1", "N3"]
+    page = Page(browser, f"{waves[0]}?enter#70")
+    page.press(Keys.ENTER)
+    assert (page.epoch, page.element("#model-says").is_displayed()) == (70, False)
+
+
+def test_other_keyboards_stage_and_one_undo_takes_back_a_held_key(browser, waves):
+    page = Page(browser, f"{waves[0]}?keys#10")
+    for key in (("&", "Digit1"), ("ц", "KeyW"), ("к", "KeyR"), ("End", "Numpad1"), ("5", "Digit5"), ("0", "Numpad0")):
+        page.key(*key)
+    for i in range(5):
+        page.key("r", "KeyR", autoRepeat=i > 0)
+    assert staged_between(waves[1], 10, 22) == ["N1", "W", "REM", "N1", "REM", "W", *["REM"] * 5, "?"]
+    page.press("z")
+    assert (staged_between(waves[1], 15, 22), page.epoch) == (["W", *"??????"], 16)
+
+
+def test_the_ruler_measures_and_adds_up(browser, waves):
+    page = Page(browser, f"{waves[0]}?ruler#40")
+    page.drag(2, 6)
+    page.drag(4, 8)
+    seconds, _, rhythm, microvolts, share = map(float, re.findall(r"[\d.]+", page.element("#notice").text))
+    assert (seconds, rhythm, share) == pytest.approx((4, 1, 20), abs=0.06)
+    assert microvolts == pytest.approx(80 / np.hypot(1, 0.3), abs=1.5)
+    page.press(Keys.RIGHT)
+    page.drawn()
+    page.drag(10, 11)
+    assert re.search(r"rhythm 13\.0 Hz.* 3% of", page.element("#notice").text)
+
+
+def test_events_flags_and_buttons_save_what_they_show(browser, waves):
+    page = Page(browser, f"{waves[0]}?events#0")
+    page.press("g", "50\n")
+    page.drawn()
+    page.press("q", "a")
+    page.drag(10, 15)
+    page.drag(20, 22)
+    page.drag(21, 21)
+    [event] = read_rows(waves[1] / "a.events.csv")
+    assert (float(event["onset_s"]), float(event["duration_s"])) == pytest.approx((1510, 5), abs=0.1)
+    page.press("z", Keys.ESCAPE, "b")
+    assert len(read_rows(waves[1] / "a.events.csv")) == 2
+    page.element('[data-key="3"]').click()
+    page.press("b")
+    assert [read_rows(waves[1] / "a.reviewed.csv")[50][name] for name in ("stage", "unsure")] == ["N3", "yes"]
+
+
+def test_the_display_is_remembered_by_the_next_server(browser, night, out):
+    with reviewing(night, "--out", out, "--blind") as url:
+        page = Page(browser, url)
+        page.press(",,++b")
+        page.until(lambda: any('"buttons": true' in path.read_text() for path in out.glob(".review-display.json")))
+    with reviewing(night, "--out", out, "--blind") as url:
+        page = Page(browser, url)
+        page.press(Keys.RIGHT * 4, "c")
+        assert (page.element("#time-scale").text, page.epoch) == ("10 s", 1)
+        assert page.element("#channels [type=number]").get_attribute("value") == "75"
+
+
+def test_corrections_differ_from_acceptances_in_more_than_hue(browser, served):
+    page = Page(browser, f"{served[0]}?strip#110")
+    other = "w" if page.element("#stage-name").text != "W" else "r"
+    page.press(other, Keys.ENTER, Keys.HOME)
+    column = "const x = 84 + (arguments[0] + 0.5) / 120 * (overview.width - 92);"
+    column += "return Array.from(overview.getContext('2d').getImageData(x, 126, 1, 4).data)"
+    corrected, accepted = (np.reshape(browser.execute_script(column, i), (-1, 4))[:, :3].mean() for i in (110, 111))
+    assert accepted > 2 * corrected
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_after_any_keys_in_two_tabs_the_page_shows_the_file_or_says_why_not(browser, night, out, seed):
+    rng = random.Random(seed)
+    keys = [*"w123ruzzymq", Keys.ENTER, Keys.BACKSPACE, Keys.ESCAPE, *[Keys.LEFT] * 5, Keys.RIGHT, Keys.HOME]
+    with reviewing(night, "--out", out) as url:
+        tabs = []
+        for _ in range(2):
+            browser.switch_to.new_window("tab")
+            tabs.append((browser.current_window_handle, Page(browser, url)))
+        tabs[-1][1].press("w")
+        for _ in range(12):
+            handle, page = rng.choice(tabs)
+            browser.switch_to.window(handle)
+            page.press(*rng.choices(keys, k=6))
+            if rng.random() < 0.2:
+                (out / "a.reviewed.csv").unlink()
+            # The last key shows in the file, unless the page has said that it was refused.
+            page.press(Keys.ESCAPE)
+            epoch = page.epoch
+            page.press("2", Keys.LEFT)
+            rows = page.until(lambda: (out / "a.reviewed.csv").exists() and read_rows(out / "a.reviewed.csv"))
+            assert rows[epoch]["stage"] == "N2" or "was not made" in page.element("#fault").text
+            assert page.element("#stage-name").text == rows[page.epoch]["stage"]
+            assert page.element("#counts").text.startswith(f"{sum(row['source'] == 'reviewer' for row in rows)} of")
+        for handle, _ in tabs:
+            browser.switch_to.window(handle)
+            browser.close()
+        browser.switch_to.window(browser.window_handles[-1])

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from sleepfc_jax import STAGES, load_model, read_hypnogram
 from sleepfc_jax.formats.hypnograms import reader
-from sleepfc_jax.stages import N1, N3, REM, UNSCORED, W
+from sleepfc_jax.nights.night import Night
+from sleepfc_jax.stages import N1, N3, REM, UNSCORED, W, stage_codes
 from tests.builders import annotations, assert_refused, channel, noise, read_rows, reviewers, sine, write_edf
 
 
@@ -35,6 +36,8 @@ def test_a_scorers_traces_are_chosen_and_nothing_about_the_patient_is_sent(tab, 
         ("E1-M2", True, True),
         ("EOG right", True, True),
         ("Chin", True, False),
+        ("EMG Leg L", False, True),
+        ("ECG", False, True),
     ]
     assert not any(text in answer.text for text in ("Secretname", "P-77", "1970", str(psg.parent)))
 
@@ -45,8 +48,10 @@ def test_the_usual_leads_are_derived_and_a_given_unit_leaves_known_ones_alone(ta
         for i, label in enumerate(("C4", "O2", "M1", "Movement", "EMG_LAT", "EMG"))
     ]
     page = tab(write_edf(tmp_path / "a.edf", *signals, channel("EOG", sine(amplitude=0.25), unit="mV")), unit="uV")
-    assert [each["label"] for each in page.get("0/night").json["traces"]] == ["C4-M1", "O2-M1", "C4", "EOG", "EMG"]
-    occipital, eog = np.frombuffer(page.get("0/epochs/0?trace=1,0,0,0&trace=3,0,0,0").data, "<f4").reshape(2, -1)
+    traces = {each["label"]: each["kind"] for each in page.get("0/night").json["traces"]}
+    assert list(traces) == ["C4-M1", "O2-M1", "C4", "O2", "EOG", "EMG", "M1", "Movement", "EMG_LAT"]
+    assert traces["O2"] == "EEG"
+    occipital, eog = np.frombuffer(page.get("0/epochs/0?trace=1,0,0,0&trace=4,0,0,0").data, "<f4").reshape(2, -1)
     assert_allclose(occipital[500:], (noise(seed=1) - noise(seed=2))[:3500], atol=0.02)
     assert np.nanmax(eog) == pytest.approx(238, abs=10)
 
@@ -59,10 +64,23 @@ def test_a_page_is_the_epoch_and_its_margins_in_microvolts(tab, psg):
     assert_allclose(eog[250:], sine(35, 50, hz=2, amplitude=250), atol=10)
 
 
-@pytest.mark.parametrize(("display", "amplitude"), [("0.3,35,0", 40), ("0.3,10,0", 20), ("0.3,70,10", 0)])
+@pytest.mark.parametrize(
+    ("display", "amplitude"), [("0.3,35,0", 40), ("0.3,10,0", 40 / 2**0.5), ("10,0,0", 40 / 2**0.5), ("0.3,70,10", 0)]
+)
 def test_the_filters_remove_the_offset_and_shift_nothing(tab, psg, display, amplitude):
     page = np.frombuffer(tab(psg).get(f"0/epochs/2?trace=0,{display}").data, "<f4")
     assert_allclose(page, sine(40, hz=10, amplitude=amplitude), atol=0.3)
+
+
+def test_a_slow_wave_is_drawn_at_the_size_that_an_amplifiers_filter_leaves(tab, tmp_path):
+    path = write_edf(tmp_path / "a.edf", channel(samples=sine(120, hz=0.5, amplitude=37.5)))
+    page = np.frombuffer(tab(path).get("0/epochs/2?trace=0,0.3,35,0").data, "<f4")
+    assert np.ptp(page) == pytest.approx(75 * 0.5 / np.hypot(0.5, 0.3), abs=1.5)
+
+
+def test_any_channel_is_shown_against_any_other_over_any_time(tab, psg):
+    page = np.frombuffer(tab(psg).get("0/epochs/1?trace=0,0,0,0,5&view=10,5").data, "<f4")
+    assert_allclose(page, sine(5, hz=10, amplitude=40) + 100 - sine(5, hz=2, amplitude=250), atol=12)
 
 
 def test_a_gap_stays_a_gap_and_does_not_spread(tab, tmp_path):
@@ -79,7 +97,9 @@ def test_other_formats_show_their_channels_too(tab, tmp_path):
     assert_allclose(page[500:], sine(35), atol=1e-3)
 
 
-@pytest.mark.parametrize("path", ["", "page/main.js", "0/", "0/night", "0/review", "0/epochs/0", "0/spectrogram"])
+@pytest.mark.parametrize(
+    "path", ["", "page/main.js", *(f"0/{end}" for end in ("", "night", "review", "epochs/0", "spectrogram", "display"))]
+)
 def test_every_request_needs_the_token_and_the_host(tab, night, path):
     client = tab(night).client
 
@@ -94,7 +114,12 @@ def test_every_request_needs_the_token_and_the_host(tab, night, path):
 def test_a_malformed_request_changes_nothing(tab, night, out):
     page = tab(night)
     changes = [(120, None, 0), (-1, None, 0), (0, None, 5), (0, None, "W"), ("stages", None, 0), ([0], None, 0)]
+    marks = "unsure:120", "unsure:01", "event:3600000:5:arousal", "event:-1:5:arousal", "event:1:5:a\nb"
+    changes += [("unsure:1", None, 2), *((mark, None, 1) for mark in marks)]
     assert {page.change(change).status_code for change in changes} == {400}
+    queries = "view=0,601", "view=nan,5", "view=5", "trace=0,0,0,0,1"
+    assert {page.get(f"0/epochs/0?{query}").status_code for query in queries} == {400}
+    assert page.post("0/display", []).status_code == 400
     paths = "1/night", "0/epochs/120", "0/epochs/0?trace=9,0,0,0", "0/epochs/0?trace=0,nan,0,0", "page/..%2Fserver.py"
     assert [page.get(path).status_code for path in paths] == [400, 400, 400, 400, 404]
     assert page.change(("lights_off", None, 50), ("lights_on", None, 50)).status_code == 409
@@ -255,3 +280,41 @@ def test_a_folder_lists_its_progress_with_names_as_text_and_one_bad_night_stops_
     assert listed.count("Not started") == 2
     assert page.get("1/night").status_code == 200
     assert "broken.edf: " in page.get("2/night").text
+
+
+def test_deleted_files_are_written_again(tab, night, out):
+    page = tab(night)
+    page.change((1, None, N3), ("event:500:3000:arousal", None, 1))
+    for path in out.glob("a.*"):
+        path.unlink()
+    assert page.change((2, None, N1)).json["restored"] == 2
+    assert reviewers(out / "a.reviewed.csv") == {1: "N3", 2: "N1"}
+    assert len(read_rows(out / "a.events.csv")) == 1
+
+
+def test_a_read_only_folder_is_named_at_once(tab, night, monkeypatch):
+    def refuse(**_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    page = tab(night)
+    assert page.get("0/night").json["read_only"] == ""
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # permissions would not stop a test that runs as root
+    assert "Read-only file system" in page.get("0/night").json["read_only"]
+
+
+def test_a_partial_reviews_report_keeps_the_models_warnings_and_invents_no_lights(tab, night, out):
+    page = tab(night)
+    page.change((1, None, N3))
+    page.post("0/export")
+    report = (out / "a.reviewed.html").read_text()
+    assert "trained on simulated nights only" in report
+    assert "From the start of the recording" in report
+    assert "model's filters" not in report
+
+
+def test_a_manifests_lights_and_hypnogram_are_used(tab, night, cohort):
+    listed = Night("a", recording=night, hypnogram=cohort / "sim-001.txt", lights_off="600s")
+    page, second = tab(night, listed={night: listed}), stage_codes(read_hypnogram(cohort / "sim-001.txt")).tolist()
+    assert page.get("0/night").json["second_stages"] == second
+    statistics = dict(page.change(*((i, None, stage) for i, stage in enumerate(second))).json["statistics"])
+    assert (statistics["Time in bed"], statistics["Your kappa with the second scorer"]) == ("50.0 min", "1.00")

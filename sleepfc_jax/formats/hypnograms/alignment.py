@@ -13,7 +13,7 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import flag
 from sleepfc_jax.formats.hypnograms.origins import TOLERANCE_S, Fit, find_origin, with_daylight_saving
 from sleepfc_jax.formats.hypnograms.times import HOUR_S
-from sleepfc_jax.formats.recordings.recording import Lights, Recording
+from sleepfc_jax.formats.recordings.recording import Annotation, Lights, Recording
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages
 
 _EPOCH_LENGTHS_S = (1, 2, 4, 5, 10, 15, 20, 30, 60)
@@ -30,6 +30,7 @@ class Alignment(NamedTuple):
     """In seconds from the recording's start."""
     checked: Stages
     """The same stages, without those that a review has left to the model."""
+    events: tuple[Annotation, ...]
 
 
 def align(hypnogram: Hypnogram, recording: Recording) -> Alignment:
@@ -53,7 +54,8 @@ def align(hypnogram: Hypnogram, recording: Recording) -> Alignment:
         warnings.append("its epochs are offset from the recording's; each epoch took the stage at its middle")
     checked = dataclasses.replace(hypnogram, spans=[span for span in hypnogram.spans if span.checked])
     warnings = [*hypnogram.warnings, *warnings]
-    return Alignment(stages, warnings, fit.outside_s(0), hypnogram.lights, checked.on_grid(0, recording.epochs))
+    by_people = checked.on_grid(0, recording.epochs)
+    return Alignment(stages, warnings, fit.outside_s(0), hypnogram.lights, by_people, hypnogram.events)
 
 
 def _with_length_checked(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:

@@ -16,11 +16,11 @@ from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import Row, normalise
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
-from sleepfc_jax.formats.hypnograms.names import is_stage_word
+from sleepfc_jax.formats.hypnograms.names import is_event, is_stage_word
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.tables import from_table
 from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.recordings.recording import Lights, find_lights
+from sleepfc_jax.formats.recordings.recording import Annotation, Lights, find_lights
 
 EXPORT_AGAIN = "Export the hypnogram again."
 _SESSION = ("Duration", "LightsOff", "LightsOn")
@@ -59,7 +59,7 @@ def _profusion(path: Path, root: Element, options: HypnogramOptions) -> Hypnogra
         raise InputError(path, f"its EpochLength is {length_s:g} s", EXPORT_AGAIN)
     # Profusion's 4 is R&K's stage 4.
     own = dataclasses.replace(options, codes=options.codes or "rk", epoch_seconds=options.epoch_seconds or length_s)
-    return dataclasses.replace(from_list(path, labels, own), lights=_lights_in_events(root, "Name"))
+    return dataclasses.replace(from_list(path, labels, own), **_events(root, "Name"))
 
 
 def _nsrr(path: Path, root: Element, options: HypnogramOptions) -> Hypnogram:
@@ -70,7 +70,7 @@ def _nsrr(path: Path, root: Element, options: HypnogramOptions) -> Hypnogram:
             times = (_seconds(path, f"event {i}'s {tag}", _text(event, tag)) for tag in ("Start", "Duration"))
             entries.append(Entry(f"event {i}", label, *times))
     hypnogram = from_entries(path, entries, "onset", options)
-    return dataclasses.replace(hypnogram, lights=_lights_in_events(root, "EventConcept"))
+    return dataclasses.replace(hypnogram, **_events(root, "EventConcept"))
 
 
 def _philips(path: Path, root: Element, options: HypnogramOptions) -> Hypnogram:
@@ -134,9 +134,13 @@ def _has_stages(rows: Sequence[tuple[str, ...]]) -> bool:
     return any(is_stage_word(row[0]) for row in rows)
 
 
-def _lights_in_events(root: Element, tag: str) -> Lights:
-    events = ((parse_number(_text(event, "Start")), _text(event, tag)) for event in root.iterfind(".//{*}ScoredEvent"))
-    return find_lights((start_s, text) for start_s, text in events if start_s is not None)
+def _events(root: Element, tag: str) -> dict[str, Any]:
+    events = tuple(
+        Annotation(start_s, parse_number(_text(event, "Duration")), _text(event, tag).partition("|")[0])
+        for event in root.iterfind(".//{*}ScoredEvent")
+        if (start_s := parse_number(_text(event, "Start"))) is not None and is_event(_text(event, tag))
+    )
+    return {"events": events, "lights": find_lights((event.onset_s, event.text) for event in events)}
 
 
 def _start(text: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span, Timing
 from sleepfc_jax.formats.hypnograms.names import CODES_HELP, interpret, is_event
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.recording import find_lights
+from sleepfc_jax.formats.recordings.recording import Annotation, find_lights
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
 
 _EPOCH_LENGTHS_S = (10, 60)
@@ -62,7 +62,10 @@ def from_entries(path: Path, entries: Sequence[Entry], timing: Timing, options: 
     if lost := [entry.where for entry in short if entry.onset_s < spans[-1].onset_s and not _is_covered(entry, spans)]:
         warnings.append(f"stages that have no duration, or a very short one, were left out ({listing(lost, 3)})")
     lights = find_lights((entry.onset_s, entry.label) for entry in others)
-    return Hypnogram(path, spans, timing, options, lights=lights, warnings=tuple(warnings))
+    events = tuple(
+        Annotation(entry.onset_s, entry.duration_s, entry.label) for entry in others if is_event(entry.label)
+    )
+    return Hypnogram(path, spans, timing, options, lights=lights, events=events, warnings=tuple(warnings))
 
 
 def _no_stages(path: Path, staged: Sequence[Entry], others: Sequence[Entry]) -> NoStagesError:

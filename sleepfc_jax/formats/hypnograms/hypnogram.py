@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import Clock, clock_text, may_have_gone_forward
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.recordings.recording import Annotation, Lights
+from sleepfc_jax.formats.stored.reviewed_file import Review
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages
 
 Timing = Literal["position", "number", "onset", "clock"]
@@ -31,6 +32,9 @@ class Span(NamedTuple):
     @property
     def end_s(self) -> float:
         return self.onset_s + self.duration_s
+
+
+Placed = TypeVar("Placed", Span, Annotation)
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,9 @@ class Hypnogram:
     warnings: tuple[str, ...] = ()
     labelled_by: str | None = None
     """The program that scored it, if the file shows that a model did."""
-    is_review: bool = False
+    review: Review | None = None
+    events: tuple[Annotation, ...] = ()
+    """What it marks beside the stages, such as arousals."""
 
     @property
     def origin_s(self) -> float:
@@ -79,7 +85,8 @@ class Hypnogram:
     @property
     def model_warnings(self) -> list[str]:
         if unchecked := sum(not span.checked for span in self.spans):
-            return [f"{unchecked} of its {len(self.spans)} epochs are model-labelled, because nobody has reviewed them"]
+            kind = "unscored" if self.review and self.review.blind and self.review.is_blind else "model-labelled"
+            return [f"{unchecked} of its {len(self.spans)} epochs are {kind}, because nobody has reviewed them"]
         if self.labelled_by is None:
             return []
         return [f"it is model-labelled: {self.labelled_by} scored it, so its stages are a model's unless corrected"]
@@ -112,10 +119,12 @@ class Hypnogram:
 
     def shifted(self, seconds: float, after_s: float = -np.inf) -> "Hypnogram":
         """Moves whatever starts at `after_s` or later."""
-        spans = [
-            span._replace(onset_s=span.onset_s + seconds) if span.onset_s >= after_s else span for span in self.spans
-        ]
-        return dataclasses.replace(self, spans=spans, lights=self.lights.shifted(seconds, after_s))
+
+        def moved(item: Placed) -> Placed:
+            return item._replace(onset_s=item.onset_s + seconds) if item.onset_s >= after_s else item
+
+        spans, events = list(map(moved, self.spans)), tuple(map(moved, self.events))
+        return dataclasses.replace(self, spans=spans, events=events, lights=self.lights.shifted(seconds, after_s))
 
     def warned(self, *warnings: str) -> "Hypnogram":
         return dataclasses.replace(self, warnings=self.warnings + warnings)

@@ -34,7 +34,8 @@ _DESCRIPTIONS = {
 """Finds a stage in a normalised sentence."""
 _EVENTS = re.compile(
     r"arous|apn(o?e|e)|hypopn|desat|spo2|snor|limb|\bp?lms?\b|\bleg\b|rera|spindle|complex|position|supine|prone"
-    r"|lights?( ?(on|off|out))|licht|calibrat|impedance|recording|analys|tachy|brady"
+    r"|lights?( ?(on|off|out))|licht|lumiere|\blu[zc](es)?\b"
+    r"|calibrat|impedance|recording|analys|tachy|brady|art[ei]fact"
 )
 _AMBIGUOUS_CODES = ("-2", "-1", "6", "8", "a")
 """These usually mean unscored, but are stages in some schemes."""

@@ -16,11 +16,11 @@ from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_en
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_levels_named
-from sleepfc_jax.formats.recordings.edf import Annotation, read_annotations
+from sleepfc_jax.formats.recordings.edf import read_annotations
 from sleepfc_jax.formats.recordings.edf_header import is_edf, read_header
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations
 from sleepfc_jax.formats.recordings.opening import is_prepared, read_prepared_labels
-from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.recordings.recording import Annotation, Lights
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, is_model_output
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, is_review, review_from_rows, review_or_none
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
@@ -121,10 +121,10 @@ def _from_annotations(path: Path, annotations: Iterable[Annotation], options: Hy
 
 def _from_review(path: Path, review: Review) -> Hypnogram:
     """A review is always on the recording's own epochs, so the options for a lab's other hypnograms don't apply."""
-    epochs = enumerate(zip(review.stages.tolist(), review.checked.tolist(), strict=True))
+    epochs = enumerate(zip(review.stages.tolist(), review.by_people.tolist(), strict=True))
     spans = [Span(i * EPOCH_S, EPOCH_S, stage, checked) for i, (stage, checked) in epochs]
     lights = Lights(*(epoch and epoch * EPOCH_S for epoch in (review.lights_off, review.lights_on)))
-    return Hypnogram(path, spans, "position", HypnogramOptions(), lights=lights, is_review=True)
+    return Hypnogram(path, spans, "position", HypnogramOptions(), lights=lights, review=review)
 
 
 def _with_origin_of_export(hypnogram: Hypnogram) -> Hypnogram:
@@ -134,5 +134,6 @@ def _with_origin_of_export(hypnogram: Hypnogram) -> Hypnogram:
     if not review or len(stages := hypnogram.stages) != len(review.stages):
         return hypnogram
     same = stages == review.stages
-    exported = _from_review(hypnogram.path, dataclasses.replace(review, stages=stages, checked=review.checked & same))
+    own = dataclasses.replace(review, stages=stages, checked=review.checked & same)
+    exported = dataclasses.replace(_from_review(hypnogram.path, own), events=hypnogram.events)
     return exported if same.all() else exported.warned(f"it differs from {source.name}; export the review again")

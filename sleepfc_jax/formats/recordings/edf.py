@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +15,7 @@ from sleepfc_jax.formats.recordings.channels import pick_lead
 from sleepfc_jax.formats.recordings.edf_header import EXPORT_AGAIN, Header, Signal, check_duration, decode, read_header
 from sleepfc_jax.formats.recordings.recording import (
     MENTION,
+    Annotation,
     Floats,
     LazySamples,
     Lights,
@@ -33,13 +33,6 @@ _CACHED_SAMPLES = 1 << 17
 _TIMING = re.compile(rb"([+-]\d{1,12}(?:[.,]\d*)?)(?:\x15(\d{1,12}(?:[.,]\d*)?)?)?\x14")
 ReadRecords = Callable[[int, int], Floats]
 """Takes the first record and the one after the last, and returns a row for each."""
-
-
-class Annotation(NamedTuple):
-    onset_s: float
-    """Seconds since the first sample."""
-    duration_s: float | None
-    text: str
 
 
 def read_signal(header: Header, signal: Signal, start: int = 0, stop: int | None = None) -> NDArray[np.float32]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError, require_file
 from sleepfc_jax.formats.recordings.channels import pick_lead
-from sleepfc_jax.formats.recordings.edf import Annotation
 from sleepfc_jax.formats.recordings.recording import (
+    Annotation,
     Floats,
     Recording,
     check_signal,

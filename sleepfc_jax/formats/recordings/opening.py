@@ -15,10 +15,18 @@ import numpy as np
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.archives import read_npz
 from sleepfc_jax.formats.recordings.channels import by_suitability
-from sleepfc_jax.formats.recordings.edf import lazy_samples, read_recording
+from sleepfc_jax.formats.recordings.edf import lazy_samples, read_annotations, read_recording
 from sleepfc_jax.formats.recordings.edf_header import RECORDING_SUFFIXES, has_signals, is_edf, read_header
-from sleepfc_jax.formats.recordings.mne_files import from_raw, needs_mne, open_raw, read_picks, usable_labels
+from sleepfc_jax.formats.recordings.mne_files import (
+    from_raw,
+    needs_mne,
+    open_raw,
+    raw_annotations,
+    read_picks,
+    usable_labels,
+)
 from sleepfc_jax.formats.recordings.recording import (
+    Annotation,
     LazySamples,
     Recording,
     Samples,
@@ -98,6 +106,8 @@ class Channel(NamedTuple):
     samples: Samples
     """NaN where nothing was recorded."""
     in_microvolts: bool
+    unit: str = ""
+    """As the file states it."""
 
 
 def open_channels(path: Path, unit: str | None = None) -> list[Channel]:
@@ -118,10 +128,21 @@ def open_channels(path: Path, unit: str | None = None) -> list[Channel]:
             float(header.rate_hz(signal)),
             lazy_samples(header, [signal], None if microvolts_per(signal.unit) else unit),
             microvolts_per(unit or signal.unit) is not None,
+            signal.unit,
         )
         for signal in header.channels
         if signal.is_calibrated
     ]
+
+
+def open_annotations(path: Path) -> list[Annotation]:
+    if is_prepared(path):
+        return []
+    return (
+        raw_annotations((raw := open_raw(path)).annotations, raw)
+        if needs_mne(path)
+        else read_annotations(read_header(path))
+    )
 
 
 def read_lead(

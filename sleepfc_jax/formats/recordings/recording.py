@@ -31,6 +31,13 @@ _PLAUSIBLE_UV = (1.0, 1000.0)
 """The interquartile range of scalp EEG is some tens of microvolts."""
 
 
+class Annotation(NamedTuple):
+    onset_s: float
+    """Seconds since the first sample."""
+    duration_s: float | None
+    text: str
+
+
 class Lights(NamedTuple):
     """The times in seconds, where they are known."""
 

@@ -1,4 +1,4 @@
-"""`NAME.reviewed.csv`: a night's stages, each marked as the model's or a reviewer's."""
+"""`NAME.reviewed.csv`: a night's stages, each marked as a reviewer's or as what the review began with."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,11 +13,19 @@ from sleepfc_jax.formats.files.tables import Row, read_bytes, read_tables, write
 from sleepfc_jax.formats.stored.versions import check_version
 from sleepfc_jax.stages import EPOCH_S, STAGES, Stages, stage_codes, stage_names
 
-VERSION = 1
+VERSION = 2
 ENDING = ".reviewed.csv"
-COLUMNS = ("epoch", "onset_s", "stage", "source", "lights", "recording_id", "version")
+_FIRST_COLUMNS = ("epoch", "onset_s", "stage", "source", "lights", "recording_id", "version")
+COLUMNS = (*_FIRST_COLUMNS, "unsure", "started_from", "blind", "rater")
 _REQUIRED = ("epoch", "stage", "source")
-_SOURCES = ("MODEL", "REVIEWER")
+_YES = ("YES", "TRUE", "1")
+_KNOWN = {
+    "stage": (*STAGES, "?"),
+    "source": ("MODEL", "REVIEWER", "SCORER", "NONE"),
+    "lights": ("", "OFF", "ON"),
+    "started_from": ("", *STAGES, "?"),
+    **dict.fromkeys(("unsure", "blind"), ("", "NO", "FALSE", "0", *_YES)),
+}
 _MOST_TITLES = 50
 _REMEDY = "Mend that line, or restore the file from a copy. It has not been changed."
 
@@ -31,19 +39,43 @@ class Review:
     lights_on: int | None = None
     """This field and `lights_off` are the epochs at whose start it happened."""
     recording_id: str | None = None
+    unsure: frozenset[int] = frozenset()
+    started_from: Stages | None = None
+    """A person's scoring, which stands in place of a model's where nothing has been checked."""
+    blind: frozenset[int] = frozenset()
+    """The epochs that were last set, or are still to be set, with no model's output in sight."""
+    rater: str = ""
 
     @property
     def in_bed(self) -> slice:
         return slice(self.lights_off or 0, self.lights_on or len(self.stages))
 
+    @property
+    def is_blind(self) -> bool:
+        return self.blind.issuperset(np.flatnonzero(self.checked).tolist())
+
+    @property
+    def by_people(self) -> NDArray[np.bool_]:
+        return self.checked | (self.started_from is not None)
+
 
 def write_review(path: Path, review: Review) -> None:
-    lights = {review.lights_off: "off", review.lights_on: "on"}
-    rows = (
-        (i, i * EPOCH_S, stage, "reviewer" if checked else "model", lights.get(i, ""), review.recording_id, VERSION)
-        for i, (stage, checked) in enumerate(zip(stage_names(review.stages), review.checked, strict=True))
-    )
-    write_csv(path, COLUMNS, rows)
+    """A review that uses nothing of version 2 is written as version 1, so that an earlier release can still open it."""
+    has_start, lights = review.started_from is not None, {review.lights_off: "off", review.lights_on: "on"}
+    version = VERSION if has_start or review.unsure or review.blind or review.rater else 1
+    columns = COLUMNS if version > 1 else _FIRST_COLUMNS
+
+    def row(i: int) -> tuple[object, ...]:
+        source = (
+            "reviewer" if review.checked[i] else "scorer" if has_start else "none" if i in review.blind else "model"
+        )
+        unsure, blind = ("yes" if i in epochs else "" for epochs in (review.unsure, review.blind))
+        first = i, i * EPOCH_S, names[i], source, lights.get(i, ""), review.recording_id, version
+        return (*first, unsure, starts[i], blind, review.rater)[: len(columns)]
+
+    names = stage_names(review.stages)
+    starts = [""] * len(names) if review.started_from is None else stage_names(review.started_from)
+    write_csv(path, columns, map(row, range(len(names))))
 
 
 def is_review(path: Path, rows: Sequence[Row]) -> bool:
@@ -51,7 +83,7 @@ def is_review(path: Path, rows: Sequence[Row]) -> bool:
 
     Other programs may use some of the same headings, but not the same sources.
     """
-    ours = max((set(_headings(row)) & set(COLUMNS) for row in rows[:_MOST_TITLES]), key=len, default=set())
+    ours = max((set(_headings(row)) & set(_FIRST_COLUMNS) for row in rows[:_MOST_TITLES]), key=len, default=set())
     cells = {cell.upper() for row in rows for cell in row.cells} if len(ours) >= len(_REQUIRED) else set()
     is_alike = "REVIEWER" in cells or ("MODEL" in cells and len(ours) > len(_REQUIRED))
     return path.name.endswith(ENDING) or is_alike or {"lights", "recording_id", "version"} <= ours
@@ -71,33 +103,44 @@ def review_from_rows(path: Path, rows: Sequence[Row]) -> Review:
     if repeated := [name for name in COLUMNS if headings.count(name) > 1]:
         raise InputError(path, f"line {rows[at].line} has the heading {repeated[0]!r} twice", _REMEDY)
 
+    places = {name: headings.index(name) for name in COLUMNS if name in headings}
+
     def cell(row: Row, name: str) -> str:
-        return row.cell(headings.index(name) if name in headings else None)
+        return row.cell(places.get(name))
 
     if version := cell(body[0], "version"):
         check_version(path, _whole_number(version), VERSION)
+    if _whole_number(version) == 1:  # any columns with the newer names are the user's own
+        places = {name: place for name, place in places.items() if name in _FIRST_COLUMNS}
     by_epoch: dict[int, Row] = {}
     for row in body:
         epoch = _whole_number(cell(row, "epoch"))
         if epoch is None or epoch >= len(body) or by_epoch.setdefault(epoch, row) is not row:
             raise InputError(path, f"its epochs do not count from 0 without gaps or repeats (line {row.line})", _REMEDY)
-        for name, known in (
-            ("stage", (*STAGES, "?")),
-            ("source", _SOURCES),
-            ("lights", ("", "OFF", "ON")),
-        ):
+        for name, known in _KNOWN.items():
             if cell(row, name).upper() not in known:
                 raise InputError(path, f"line {row.line} has the {name} {cell(row, name)!r}", _REMEDY)
     ordered = [by_epoch[epoch] for epoch in range(len(body))]
     lights = {cell(row, "lights").lower(): epoch for epoch, row in enumerate(ordered)}
     if lights.get("off", 0) >= lights.get("on", len(body)):
         raise InputError(path, f"line {ordered[lights['on']].line} has lights-on before any time in bed", _REMEDY)
+
+    def column(name: str) -> list[str]:
+        return [cell(row, name).upper() for row in ordered]
+
+    stages, sources = stage_codes(column("stage")), np.array(column("source"))
+    unsure, blind = (frozenset(np.flatnonzero(np.isin(column(name), _YES)).tolist()) for name in ("unsure", "blind"))
+    start = np.where(sources == "SCORER", stages, stage_codes(name or "?" for name in column("started_from")))
     return Review(
-        stage_codes(cell(row, "stage").upper() for row in ordered),
-        np.array([cell(row, "source").lower() == "reviewer" for row in ordered]),
+        stages,
+        sources == "REVIEWER",
         lights.get("off"),
         lights.get("on"),
         cell(body[0], "recording_id") or None,
+        unsure,
+        start if any(column("started_from")) or "SCORER" in sources else None,
+        blind,
+        cell(body[0], "rater"),
     )
 
 

@@ -1,6 +1,10 @@
 // Where the reviewer is in the night, and where the keys take them.
 
+import { EPOCH_S } from "./stages.js";
+
 /** @import { Session } from "./session.js" */
+
+export const TIME_SCALES = [5, 10, 15, 30, 60, 120, 300];
 
 export class Cursor {
   /** The other end of the selected range, if there is one. @type {number | null} */
@@ -11,6 +15,11 @@ export class Cursor {
   followsQueue = false;
   /** The doubtful epochs that were shown and left unreviewed. @type {Set<number>} */
   #passed = new Set();
+
+  /** The time scale. */
+  seconds = EPOCH_S;
+  /** At a time scale of less than an epoch, the seconds from its start to the part that is shown. */
+  #offset = 0;
 
   /** @param {Session} session */
   constructor(session) {
@@ -24,6 +33,32 @@ export class Cursor {
   get selection() {
     const [first, last] = [this.epoch, this.anchor ?? this.epoch].sort((a, b) => a - b);
     return Array.from({ length: last - first + 1 }, (_, i) => first + i);
+  }
+
+  /** The time on the screen, in seconds from the epoch's start. */
+  get view() {
+    const { seconds } = this;
+    const margin = seconds === EPOCH_S ? this.session.night.margin_s : seconds < EPOCH_S ? seconds / 10 : 0;
+    const start = seconds < EPOCH_S ? this.#offset : (EPOCH_S - seconds) / 2;
+    return { start: start - margin, seconds: seconds + 2 * margin };
+  }
+
+  /** @param {number} step */
+  zoom(step) {
+    this.seconds = TIME_SCALES[TIME_SCALES.indexOf(this.seconds) + step] ?? this.seconds;
+    this.#offset -= this.#offset % this.seconds;
+  }
+
+  /**
+   * Turns the page, which may show only a part of the epoch.
+   * @param {number} step
+   * @param {boolean} selects
+   */
+  turn(step, selects) {
+    const at = this.epoch * EPOCH_S + this.#offset + step * (selects ? EPOCH_S : Math.min(this.seconds, EPOCH_S));
+    if (at < 0 || at >= this.session.epochs * EPOCH_S) return;
+    this.go(Math.floor(at / EPOCH_S), selects);
+    this.#offset = at % EPOCH_S;
   }
 
   mark() {
@@ -41,7 +76,7 @@ export class Cursor {
   go(epoch, selects = false) {
     if (selects) this.anchor ??= this.epoch;
     else if (!this.#isMarked) this.anchor = null;
-    this.epoch = Math.max(0, Math.min(this.session.epochs - 1, epoch));
+    [this.epoch, this.#offset] = [Math.max(0, Math.min(this.session.epochs - 1, epoch)), 0];
   }
 
   /** Returns false if every epoch has been reviewed. */
@@ -66,8 +101,13 @@ export class Cursor {
    */
   goToDisagreement(step) {
     const { stages, night } = this.session;
-    const others = night.second_stages ?? night.model_stages;
+    const others = night.second_stages ?? night.model_stages ?? night.base_stages;
     return this.#seek(step, (epoch) => others[epoch] >= 0 && others[epoch] !== stages[epoch]);
+  }
+
+  goToUnsure() {
+    const unsure = this.session.unsure.sort((a, b) => a - b);
+    return this.#goIfFound(unsure.find((epoch) => epoch > this.epoch) ?? unsure[0]);
   }
 
   /**

@@ -1,9 +1,8 @@
 // What each key does. The list that `?` shows is made from the same table.
 
-import { editChannels } from "./channels.js";
 import { find, make } from "./dom.js";
 import { request } from "./server.js";
-import { UNSCORED } from "./stages.js";
+import { epochNamed, UNSCORED } from "./stages.js";
 
 /** @import { Screen } from "./screen.js" */
 
@@ -12,7 +11,7 @@ import { UNSCORED } from "./stages.js";
  * @property {string[]} keys The values of `KeyboardEvent.key`, in lower case.
  * @property {string} label
  * @property {string} about
- * @property {(which: number, shift: boolean) => unknown} run It is told which of its keys was pressed.
+ * @property {(which: number, shift: boolean, isHeld: boolean) => unknown} run It is told which key was pressed.
  */
 
 const GAIN_STEP = Math.SQRT2;
@@ -22,19 +21,30 @@ const GAIN_STEP = Math.SQRT2;
  * @returns {Command[]}
  */
 export function commands(screen) {
-  const { session, cursor, traces } = screen;
+  const { session, cursor, traces, marker } = screen;
 
-  /** @param {(epoch: number) => number | null} stageOf */
-  function setSelection(stageOf) {
-    const isTaken = !screen.lacksSignals && session.set(cursor.selection.map((epoch) => [epoch, stageOf(epoch)]));
+  /**
+   * @param {(epoch: number) => number | null} stageOf
+   * @param {boolean} isHeld
+   */
+  function setSelection(stageOf, isHeld) {
+    const isTaken =
+      !screen.lacksSignals &&
+      session.set(
+        cursor.selection.map((i) => [i, stageOf(i)]),
+        isHeld,
+      );
     if (isTaken) cursor.dropRange();
     return isTaken;
   }
 
-  /** @param {(epoch: number) => number} stageOf */
-  async function setStages(stageOf) {
+  /**
+   * @param {(epoch: number) => number | null} stageOf
+   * @param {boolean} isHeld
+   */
+  async function setStages(stageOf, isHeld) {
     const next = cursor.selection[0] + cursor.selection.length;
-    if (!setSelection(stageOf)) return;
+    if (!setSelection(stageOf, isHeld)) return;
     if (cursor.followsQueue) {
       screen.show();
       await doubtful();
@@ -42,6 +52,32 @@ export function commands(screen) {
       cursor.go(next);
       if (next === session.epochs) screen.notice = "This is the last epoch. Another stage key would change it again.";
     }
+  }
+
+  /** @param {boolean} isHeld */
+  async function confirm(isHeld) {
+    const { stages, reviewed, night } = session;
+    const shown = night.base ? stages : reviewed;
+    if (cursor.selection.some((epoch) => shown[epoch] === null)) screen.notice = "There is no stage to confirm yet.";
+    else await setStages((epoch) => shown[epoch], isHeld);
+  }
+
+  function toggleUnsure() {
+    const value = session.value(`unsure:${cursor.epoch}`) ? null : 1;
+    session.set(cursor.selection.map((epoch) => [`unsure:${epoch}`, value]));
+  }
+
+  function askForPlace() {
+    const dialog = /** @type {HTMLDialogElement} */ (find("#go-to"));
+    const field = /** @type {HTMLInputElement} */ (find("#go-to input"));
+    const named = () => epochNamed(session.night, field.value, cursor.epoch);
+    field.oninput = () => field.setCustomValidity(named() === undefined ? "The night has no such epoch or time." : "");
+    find("#go-to form").onsubmit = () => {
+      cursor.go(named());
+      screen.show();
+    };
+    field.value = "";
+    dialog.showModal();
   }
 
   /** @param {number | undefined} epoch */
@@ -82,17 +118,29 @@ export function commands(screen) {
 
   /** @type {[string, string, string, Command["run"]][]} */
   const table = [
-    ["w 1 2 3 r", "W 1 2 3 R", "Set the stage, and move on", (stage) => setStages(() => stage)],
-    ["enter", "Enter", "Accept the model's stage, and move on", () => setStages((i) => session.night.model_stages[i])],
-    ["u", "U", "Mark as unscorable, and move on", () => setStages(() => UNSCORED)],
-    ["backspace delete", "Backspace", "Make it unreviewed again", () => setSelection(() => null)],
+    [
+      "w 1 2 3 r 0 5",
+      "W 1 2 3 R",
+      "Set the stage, and move on. 0 is also W, and 5 is REM",
+      (i, _, isHeld) => setStages(() => [0, 1, 2, 3, 4, 0, 4][i], isHeld),
+    ],
+    ["4", "", "", () => (screen.notice = "4 is N3 to some scorers and REM to others. Press 3 or R.")],
+    ["enter", "Enter", "Confirm the stage that is shown, and move on", (_, __, isHeld) => confirm(isHeld)],
+    ["u", "U", "Mark as unscorable, and move on", (_, __, isHeld) => setStages(() => UNSCORED, isHeld)],
+    [
+      "q",
+      "Q",
+      "Set or clear the flag for not sure; with Shift, go to the next one",
+      (_, shift) => (shift ? unlessFound(cursor.goToUnsure(), "flag") : toggleUnsure()),
+    ],
+    ["backspace delete", "Backspace", "Make it unreviewed again", () => setSelection(() => null, false)],
     ["z", "Z", "Undo", (_, shift) => showStep(shift ? session.redo() : session.undo())],
     ["y", "Y", "Redo", () => showStep(session.redo())],
     [
       "arrowleft arrowright",
       "← →",
-      "Move by one epoch; with Shift, select a range",
-      (i, shift) => cursor.go(cursor.epoch + 2 * i - 1, shift),
+      "Turn the page; with Shift, select a range",
+      (i, shift) => cursor.turn(2 * i - 1, shift),
     ],
     [
       "pageup pagedown",
@@ -101,14 +149,16 @@ export function commands(screen) {
       (i, shift) => cursor.go(cursor.epoch + 20 * i - 10, shift),
     ],
     ["home end", "Home End", "Go to the first or the last epoch", (i, shift) => cursor.go(i * session.epochs, shift)],
+    ["g", "G", "Go to an epoch or a time", askForPlace],
     ["m", "M", "Start a range here. The next stage key sets all of it", () => cursor.mark()],
     [
       "escape",
       "Esc",
-      "Drop the range, and close a message",
+      "Close a message, and drop the range, the ruler and the marker",
       () => {
         cursor.dropRange();
-        session.refusal = "";
+        session.dismiss();
+        marker.reset();
       },
     ],
     ["n", "N", "Go to the next doubtful epoch", doubtful],
@@ -131,6 +181,8 @@ export function commands(screen) {
       "Set or clear lights-off (O) or lights-on (L), at this epoch's start",
       (i) => toggleLight(i ? "lights_on" : "lights_off"),
     ],
+    ["a x", "A X", "Mark arousals (A) or artefacts (X) by dragging", (i) => marker.take(i ? "artefact" : "arousal")],
+    [", .", ", .", "Show less or more time, from 5 s to 5 minutes", (i) => cursor.zoom(2 * i - 1)],
     ["arrowup arrowdown", "↑ ↓", "Choose a trace", (i) => traces.choose(2 * i - 1)],
     [
       "+ = - _",
@@ -139,18 +191,32 @@ export function commands(screen) {
       (i) => (traces.chosen.range *= i < 2 ? 1 / GAIN_STEP : GAIN_STEP),
     ],
     ["i", "I", "Switch between negative up and positive up", () => (traces.negativeIsUp = !traces.negativeIsUp)],
-    ["c", "C", "Choose the channels and their filters", () => editChannels(traces.all, screen.show)],
+    ["c", "C", "Choose the channels, their references and their filters", () => screen.display.edit(screen.show)],
+    ["b", "B", "Show or hide the buttons", () => (find("#tools").hidden = !find("#tools").hidden)],
     ["e", "E", "Export as EDF+ annotations, a plain list and a report", exportNight],
     ["?", "?", "List the keys", () => /** @type {HTMLDialogElement} */ (find("#keys")).showModal()],
   ];
   return table.map(([keys, label, about, run]) => ({ keys: keys.split(" "), label, about, run }));
 }
 
+/**
+ * Names the key by what it types, but a digit by its place, and so is a key of another alphabet.
+ * @param {KeyboardEvent} event
+ */
+export function keyOf({ key, code }) {
+  const [, digit] = /^(?:Digit|Numpad)([0-5])$/.exec(code) ?? [];
+  const isOtherAlphabet = /^\p{L}\p{M}*$/u.test(key) && !/\p{Script=Latin}/u.test(key);
+  const byPlace = { Comma: ",", Period: "." }[code] ?? code.replace(/^Key/, "");
+  return (digit ?? (isOtherAlphabet ? byPlace : key)).toLowerCase();
+}
+
 /** @param {Command[]} all */
 export function listKeys(all) {
-  const rows = all.map(({ label, about }) => {
-    const keys = label.split(" ").flatMap((key) => [make("kbd", key), " "]);
-    return make("tr", make("th", ...keys), make("td", about));
-  });
+  const rows = all
+    .filter(({ label }) => label)
+    .map(({ label, about }) => {
+      const keys = label.split(" ").flatMap((key) => [make("kbd", key), " "]);
+      return make("tr", make("th", ...keys), make("td", about));
+    });
   find("#keys table").replaceChildren(...rows);
 }

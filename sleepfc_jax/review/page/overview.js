@@ -58,7 +58,7 @@ export class Overview {
     STAGES.forEach((name, stage) => write(pen, name, LEFT - 6, rowOf(stage), { align: "right" }));
     this.#drawHours(pen, x);
 
-    const { second_stages: second, model_stages: model } = session.night;
+    const { second_stages: second, base_stages: base } = session.night;
     if (second) drawHypnogram(pen, second, x, "#f0a8a2", 2);
     drawHypnogram(pen, session.stages, x, "#22303c", 0);
     session.stages.forEach((stage, epoch) => {
@@ -66,8 +66,16 @@ export class Overview {
     });
     fill(pen, "#e6e9ec", LEFT, STRIP_TOP, width - LEFT - RIGHT, 8);
     session.reviewed.forEach((stage, epoch) => {
-      if (stage !== null) fill(pen, stage === model[epoch] ? "#1b6b3a" : "#e66100", x(epoch), STRIP_TOP, mark, 8);
+      // A correction is taller and darker, so that the two differ without their hues.
+      if (stage === null) return;
+      if (stage === base[epoch] || !session.night.base) fill(pen, "#56a8e0", x(epoch), STRIP_TOP + 4, mark, 4);
+      else fill(pen, "#7a2500", x(epoch), STRIP_TOP - 2, mark, 10);
     });
+    for (const epoch of session.unsure)
+      write(pen, "?", x(epoch + 0.5), STRIP_TOP - 7, { align: "center", colour: "#22303c" });
+    for (const { start, mark: own } of session.events) {
+      fill(pen, own ? "#7a3db8" : "#9aa5ae", x(start / EPOCH_S), SPECTROGRAM.top + SPECTROGRAM.height + 1, 1, 4);
+    }
 
     const [off, on] = [session.value("lights_off") ?? 0, session.value("lights_on") ?? session.epochs];
     for (const [first, stop] of [

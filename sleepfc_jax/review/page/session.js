@@ -1,8 +1,9 @@
 // The review as this tab sees it: what is saved, what is on its way to the disk, and what can be undone.
 
 import { messageOf, request, RequestError } from "./server.js";
+import { EPOCH_S } from "./stages.js";
 
-/** @import { Change, Night, Saved, Target } from "./types.js" */
+/** @import { Change, Event, Night, Saved, Target } from "./types.js" */
 
 const RETRY_MS = 2000;
 const CONFLICT = 409;
@@ -11,12 +12,18 @@ export class Session {
   /** @type {Change[][]} */ #pending = [];
   /** @type {Change[][]} */ #undo = [];
   /** @type {Change[][]} */ #redo = [];
+  /** The step that a held key is adding to. @type {Change[]} */ #run = [];
   /** @type {(() => void)[]} */ #waiting = [];
+  /** The epochs that another tab has changed while they were on this screen. @type {Set<Target>} */
+  #outdated = new Set();
+  /** @type {number[]} */ #inSight = [];
   #edits = 0;
   /** Why the pending changes could not be saved. No more are taken until they are. */
   failure = "";
-  /** Why the last change was refused. */
-  refusal = "";
+  /** Why the saved review could not be read when it was last tried. */
+  unreadable = "";
+  /** Where the page and the file have differed. These stay until they are dismissed. @type {Set<string>} */
+  alerts = new Set();
 
   /**
    * @param {Night} night
@@ -30,7 +37,7 @@ export class Session {
   }
 
   get epochs() {
-    return this.night.model_stages.length;
+    return this.night.base_stages.length;
   }
 
   get unsaved() {
@@ -45,27 +52,71 @@ export class Session {
   }
 
   get stages() {
-    return this.reviewed.map((stage, epoch) => stage ?? this.night.model_stages[epoch]);
+    return this.reviewed.map((stage, epoch) => stage ?? this.night.base_stages[epoch]);
+  }
+
+  get marks() {
+    const marks = new Set(this.saved.marks);
+    for (const { target, after } of this.#pending.flat()) {
+      if (isMark(target)) marks[after ? "add" : "delete"](String(target));
+    }
+    return [...marks];
+  }
+
+  get unsure() {
+    return this.marks.filter((mark) => mark.startsWith("unsure:")).map((mark) => epochOf({ target: mark }));
+  }
+
+  /** @returns {Event[]} */
+  get events() {
+    const recorded = this.night.events.map(([start, seconds, name]) => ({ start, stop: start + (seconds ?? 0), name }));
+    const marked = this.marks.flatMap((mark) => {
+      const [kind, onset, duration, ...name] = mark.split(":");
+      const [start, stop] = [Number(onset) / 1000, (Number(onset) + Number(duration)) / 1000];
+      return kind === "event" ? [{ start, stop, name: name.join(":"), mark }] : [];
+    });
+    return [...recorded, ...marked];
+  }
+
+  /** @param {number[]} epochs Those that a stage key would set. */
+  lookAt(epochs) {
+    this.#inSight = epochs;
+    this.#outdated = new Set(epochs.filter((epoch) => this.#outdated.has(epoch)));
+  }
+
+  dismiss() {
+    this.alerts.clear();
+    this.#outdated.clear();
   }
 
   /** @param {Target} target */
   value(target) {
     const latest = this.#pending.flat().findLast((change) => change.target === target);
     if (latest) return latest.after;
-    return typeof target === "number" ? this.saved.reviewed[target] : this.saved[target];
+    return valueIn(this.saved, target);
   }
 
   /**
    * Sets the targets as one step that can be undone. Returns false if no change can be taken now.
    * @param {[Target, number | null][]} values
+   * @param {boolean} joins Whether it is a part of the step before, as when a key is held down.
    */
-  set(values) {
+  set(values, joins = false) {
     if (this.failure) return false;
+    if (!joins) this.#run = [];
+    const [outdated] = values.find(([target]) => this.#outdated.has(target)) ?? [];
+    if (outdated !== undefined) {
+      this.alerts.add(`Epoch ${outdated} was changed in another tab, so your change was not made.`);
+      this.#outdated.clear();
+      return true;
+    }
     const changes = values
       .map(([target, after]) => ({ target, before: this.value(target), after }))
       .filter(({ before, after }) => before !== after);
     if (changes.length) {
-      this.#undo.push(changes);
+      if (this.#undo.at(-1) === this.#run) this.#undo.pop();
+      this.#run = merged([this.#run, changes]);
+      this.#undo.push(this.#run);
       this.#redo = [];
       this.#send(changes);
     }
@@ -89,9 +140,32 @@ export class Session {
   async refresh() {
     const edits = this.#edits;
     if (this.unsaved) return;
-    const saved = await (await request("review")).json();
-    if (edits === this.#edits) this.saved = saved;
-    this.onChange();
+    const before = JSON.stringify([this.saved, this.unreadable]);
+    try {
+      const saved = await (await request("review")).json();
+      if (edits === this.#edits) this.#takeIn(saved, []);
+    } catch (error) {
+      this.unreadable = messageOf(error);
+    }
+    if (before !== JSON.stringify([this.saved, this.unreadable])) this.onChange();
+  }
+
+  /**
+   * Says so if work has changed that this tab did not change.
+   * @param {Saved} saved
+   * @param {Change[]} own
+   */
+  #takeIn(saved, own) {
+    const [old, sent] = [this.saved, new Set(own.map(({ target }) => target))];
+    const others = [...old.reviewed.keys(), "lights_off", "lights_on", ...old.marks].filter(
+      (target) => !sent.has(target) && valueIn(old, target) !== valueIn(saved, target),
+    );
+    const replaced = others.filter((target) => valueIn(old, target) !== null);
+    if (replaced.length) this.alerts.add(`Another tab or program has changed ${listed(replaced)}.`);
+    if (saved.restored > old.restored)
+      this.alerts.add("A file of this review was deleted, and has been written again.");
+    for (const epoch of this.#inSight) if (others.includes(epoch)) this.#outdated.add(epoch);
+    [this.saved, this.unreadable] = [saved, ""];
   }
 
   /**
@@ -105,24 +179,22 @@ export class Session {
     const reversed = step.map(({ target, before, after }) => ({ target, before: after, after: before }));
     to.push(reversed);
     this.#send(reversed);
-    const { target, before, after } = step[0];
-    return typeof target === "number" ? target : (after ?? before ?? undefined);
+    return epochOf(step[0]);
   }
 
   /** @param {Change[]} changes */
   #send(changes) {
-    this.refusal = "";
     this.#edits += 1;
     if (this.#pending.push(changes) === 1) this.#saveAll();
   }
 
   async #saveAll() {
     while (this.#pending.length) {
-      const steps = this.#pending.length;
+      const [steps, changes] = [this.#pending.length, merged(this.#pending)];
       try {
-        this.saved = await (await request("review", merged(this.#pending))).json();
+        this.#takeIn(await (await request("review", changes)).json(), changes);
         this.#pending.splice(0, steps);
-        this.failure = "";
+        [this.failure, this.night.read_only] = ["", ""];
       } catch (error) {
         await this.#recover(error);
       }
@@ -139,12 +211,13 @@ export class Session {
   async #recover(error) {
     if (error instanceof RequestError && error.status === CONFLICT) {
       // Later changes and the history were made on the same outdated page, so they go too.
-      this.saved = await request("review")
+      const saved = await request("review")
         .then((response) => response.json())
         .catch(() => this.saved);
-      const others = this.#pending.length > 1 ? " Nor were the changes that you made just before or after it." : "";
-      [this.#pending, this.#undo, this.#redo] = [[], [], []];
-      [this.failure, this.refusal] = ["", `${error.message}${others} The page now shows what is saved.`];
+      const lost = this.unsavedTargets;
+      this.#takeIn(saved, merged(this.#pending));
+      this.alerts.add(error.message + (lost.length > 1 ? ` These changes were not made: ${listed(lost)}.` : ""));
+      [this.#pending, this.#undo, this.#redo, this.failure] = [[], [], [], ""];
     } else {
       this.failure = messageOf(error);
       this.#report();
@@ -164,4 +237,34 @@ function merged(steps) {
     changes.set(change.target, { ...(changes.get(change.target) ?? change), after: change.after });
   }
   return [...changes.values()];
+}
+
+/** @param {Target} target */
+const isMark = (target) => String(target).includes(":");
+
+/**
+ * @param {Saved} saved
+ * @param {Target} target
+ */
+function valueIn(saved, target) {
+  if (typeof target === "number") return saved.reviewed[target];
+  if (target === "lights_off" || target === "lights_on") return saved[target];
+  return saved.marks.includes(target) ? 1 : null;
+}
+
+/** @param {{target: Target, before?: number | null, after?: number | null}} change */
+function epochOf({ target, before, after }) {
+  if (typeof target === "number") return target;
+  const [kind, number] = target.split(":");
+  if (kind === "event") return Math.floor(Number(number) / 1000 / EPOCH_S);
+  return kind === "unsure" ? Number(number) : (after ?? before ?? 0);
+}
+
+/** @param {Target[]} targets */
+export function listed(targets) {
+  const names = targets.map((target) => {
+    if (isMark(target)) return `a mark in epoch ${epochOf({ target })}`;
+    return typeof target === "number" ? `epoch ${target}` : target.replace("_", "-");
+  });
+  return names.length > 6 ? `${names.slice(0, 6).join(", ")} and ${names.length - 6} more` : names.join(", ");
 }

@@ -19,3 +19,18 @@ export function timeText(night, seconds) {
   const parts = [night.start_s === null ? hours : hours % 24, Math.floor(total / 60) % 60, total % 60];
   return parts.map((part) => String(part).padStart(2, "0")).join(":");
 }
+
+/**
+ * Reads an epoch's number, or a time as `timeText` writes it. A clock time is taken on the day that is nearest.
+ * @param {import("./types.js").Night} night
+ * @param {string} text
+ * @param {number} near
+ */
+export function epochNamed(night, text, near) {
+  const [, number, hours, minutes, seconds] =
+    /^(?:(\d+)|(\d+)[:.h]([0-5]\d)(?:[:.]([0-5]\d))?)$/.exec(text.trim()) ?? [];
+  const first = 3600 * Number(hours) + 60 * Number(minutes) + Number(seconds ?? 0) - (night.start_s ?? 0);
+  const days = night.start_s === null ? [0] : Array.from({ length: night.flags.length / 2880 + 2 }, (_, day) => day);
+  const epochs = number ? [Number(number)] : days.map((day) => Math.floor((first + 86400 * day) / EPOCH_S));
+  return epochs.filter((epoch) => epoch in night.flags).sort((a, b) => Math.abs(a - near) - Math.abs(b - near))[0];
+}

@@ -1,4 +1,4 @@
-// Fetches and draws the signals of one epoch, with a margin on either side.
+// Fetches and draws the signals of an epoch and of the time around it.
 
 import { fill, freshPen, write } from "./dom.js";
 import { request } from "./server.js";
@@ -7,11 +7,30 @@ import { EPOCH_S, stageName, timeText } from "./stages.js";
 /** @import { Session } from "./session.js" */
 /** @import { Trace } from "./types.js" */
 
+/**
+ * @typedef {{start: number, seconds: number}} View
+ * @typedef {{trace: Trace, samples: Float32Array, middle: number, height: number, scale: number}} Row
+ *
+ * @typedef {object} Picture Where things have been drawn. Its times count from the recording's start.
+ * @property {CanvasRenderingContext2D} pen
+ * @property {(time: number) => number} x
+ * @property {(x: number) => number} timeAt
+ * @property {number} top
+ * @property {number} bottom
+ * @property {Row[]} rows
+ */
+
 const [LEFT, RIGHT, TOP, BOTTOM] = [84, 8, 22, 18];
 /** A slow wave spans at least 75 µV. */
 const SLOW_WAVE_UV = 37.5;
-const INKS = { EEG: "#14202b", EOG: "#1d5fa8", EMG: "#2d6a3e" };
+const INKS = { EEG: "#14202b", EOG: "#1d5fa8", EMG: "#2d6a3e", other: "#6b3a66" };
 const KEPT_PAGES = 12;
+/** For views of up to some seconds: the time between faint lines, between stronger ones, and between labels. */
+const GRIDS = [
+  [20, 0.5, 1, 1],
+  [60, 1, 5, 10],
+  [Infinity, 5, 30, 30],
+];
 /** A row is at most this share of the page's width, because scorers know the waves by their proportions. */
 const TALLEST_ROW = 0.15;
 
@@ -48,21 +67,17 @@ export class Traces {
     this.chosen = shown.at((shown.indexOf(this.chosen) + step) % shown.length) ?? this.chosen;
   }
 
-  /** @param {MouseEvent} click */
-  chooseAt(click) {
-    const { top, row } = this.#rows;
-    this.chosen = this.shown[Math.floor((click.offsetY - top) / row)] ?? this.chosen;
-  }
-
   /**
    * Returns the address of an epoch's samples. It changes with the traces that are shown, and with their filters.
    * @param {number} epoch
+   * @param {View} view
    */
-  address(epoch) {
-    const queries = this.shown.map(
-      (trace) => `trace=${[this.all.indexOf(trace), trace.highpass_hz, trace.lowpass_hz, trace.notch_hz]}`,
-    );
-    return `epochs/${epoch}?${queries.join("&")}`;
+  address(epoch, view) {
+    const queries = this.shown.map((trace) => {
+      const reference = trace.reference ? [this.all.findIndex(({ label }) => label === trace.reference)] : [];
+      return `trace=${[this.all.indexOf(trace), trace.highpass_hz, trace.lowpass_hz, trace.notch_hz, ...reference]}`;
+    });
+    return `epochs/${epoch}?${queries.join("&")}&view=${view.start},${view.seconds}`;
   }
 
   /** @param {string} address */
@@ -81,58 +96,65 @@ export class Traces {
 
   /**
    * @param {number} epoch
+   * @param {View} view
    * @param {ArrayBuffer} page
+   * @returns {Picture}
    */
-  draw(epoch, page) {
+  draw(epoch, view, page) {
     const { pen, width, height } = freshPen(this.canvas);
-    const { shown } = this;
-    const { top, row } = this.#rows;
-    this.#drawTime(pen, epoch, width, height);
+    const [{ top, row }, first, room] = [this.#rows, epoch * EPOCH_S + view.start, width - LEFT - RIGHT];
     let offset = 0;
-    shown.forEach((trace, i) => {
-      const middle = top + (i + 0.5) * row;
-      const scale = ((this.negativeIsUp ? 1 : -1) * row) / trace.range;
+    const rows = this.shown.map((trace, i) => {
+      const samples = new Float32Array(page, offset, Math.max(1, Math.round(view.seconds * trace.rate_hz)));
+      offset += samples.byteLength;
+      const scale = ((this.negativeIsUp && trace.kind !== "other" ? 1 : -1) * row) / trace.range;
+      return { trace, samples, middle: top + (i + 0.5) * row, height: row, scale };
+    });
+    /** @type {Picture} */
+    const picture = {
+      x: (time) => LEFT + ((time - first) / view.seconds) * room,
+      timeAt: (x) => first + Math.max(0, Math.min(1, (x - LEFT) / room)) * view.seconds,
+      ...{ pen, rows, top: TOP, bottom: height - BOTTOM },
+    };
+    this.#drawTime(picture, epoch, first, first + view.seconds);
+    for (const { trace, samples, middle, scale } of rows) {
       this.#drawLabel(pen, trace, middle, row);
-      if (trace.kind === "EEG" && trace.in_microvolts) {
-        for (const side of [-1, 1]) {
-          fill(pen, "#e8a09a", LEFT, Math.round(middle + side * SLOW_WAVE_UV * scale), width - LEFT - RIGHT, 1);
-        }
+      for (const side of trace.kind === "EEG" && trace.in_microvolts ? [-1, 1] : []) {
+        fill(pen, "#e8a09a", LEFT, Math.round(middle + side * SLOW_WAVE_UV * scale), room, 1);
       }
       pen.strokeStyle = INKS[trace.kind];
-      drawSignal(pen, new Float32Array(page, offset, trace.length), width - LEFT - RIGHT, middle, scale);
-      offset += 4 * trace.length;
-    });
+      const centre = trace.highpass_hz || trace.reference ? 0 : trace.centre;
+      drawSignal(pen, samples, room, middle - centre * scale, scale);
+    }
     this.canvas.dataset.epoch = String(epoch);
+    return picture;
   }
 
   /**
-   * @param {CanvasRenderingContext2D} pen
+   * @param {Picture} picture
    * @param {number} epoch
-   * @param {number} width
-   * @param {number} height
+   * @param {number} first
+   * @param {number} last
    */
-  #drawTime(pen, epoch, width, height) {
+  #drawTime({ pen, x, top, bottom }, epoch, first, last) {
     const { night, stages } = this.session;
-    const margin = night.margin_s;
-    const second = (width - LEFT - RIGHT) / (EPOCH_S + 2 * margin);
-    const x = (/** @type {number} */ at) => Math.round(LEFT + (at + margin) * second);
-    for (const [at, neighbour] of [
-      [-margin, epoch - 1],
-      [EPOCH_S, epoch + 1],
-    ]) {
-      fill(pen, "#eef1f4", x(at), 0, margin * second, height - BOTTOM);
-      if (neighbour in stages) write(pen, stageName(stages[neighbour]), x(at + margin / 2), 11, { align: "center" });
+    for (let each = Math.floor(first / EPOCH_S); each * EPOCH_S < last; each += 1) {
+      const [left, right] = [x(Math.max(first, each * EPOCH_S)), x(Math.min(last, (each + 1) * EPOCH_S))];
+      if (each !== epoch) fill(pen, "#eef1f4", left, 0, right - left + 1, bottom);
+      pen.save();
+      if (each === epoch) pen.font = "bold 14px system-ui, sans-serif";
+      const style = { align: /** @type {const} */ ("center"), colour: each === epoch ? "#22303c" : undefined };
+      if (each in stages) write(pen, stageName(stages[each]), (left + right) / 2, 12, style);
+      pen.restore();
     }
-    for (let at = -margin; at <= EPOCH_S + margin; at += 1) {
-      const colour = at % EPOCH_S === 0 ? "#5a6773" : at % 5 === 0 ? "#c3cbd2" : "#e3e7eb";
-      fill(pen, colour, x(at), TOP, 1, height - TOP - BOTTOM);
-      if (at % 10 === 0) write(pen, timeText(night, epoch * EPOCH_S + at), x(at), height - 8, { align: "center" });
+    const [, faint, strong, labelled] = GRIDS.find(([longest]) => last - first <= longest) ?? GRIDS[0];
+    for (let at = Math.ceil(first / faint) * faint; at <= last; at += faint) {
+      const colour = at % EPOCH_S === 0 ? "#5a6773" : at % strong === 0 ? "#c3cbd2" : "#e3e7eb";
+      fill(pen, colour, Math.round(x(at)), top, 1, bottom - top);
+      if (at % labelled === 0 && at >= 0 && at < last)
+        write(pen, timeText(night, at), x(at), bottom + 10, { align: "center" });
     }
     write(pen, this.negativeIsUp ? "Negative up" : "Positive up", 6, 11);
-    pen.save();
-    pen.font = "bold 14px system-ui, sans-serif";
-    write(pen, stageName(stages[epoch]), x(EPOCH_S / 2), 12, { align: "center", colour: "#22303c" });
-    pen.restore();
   }
 
   /**
@@ -145,9 +167,11 @@ export class Traces {
     if (trace === this.chosen) fill(pen, "#dcebf7", 0, middle - row / 2, LEFT - 2, row);
     const lowpass = Math.min(trace.lowpass_hz || Infinity, trace.rate_hz / 2);
     const lines = [
-      trace.label,
-      trace.in_microvolts ? `${Number(trace.range.toPrecision(3))} µV` : "unit unknown",
-      trace.highpass_hz < lowpass ? `${trace.highpass_hz}–${Number(lowpass.toPrecision(3))} Hz` : "unfiltered",
+      trace.reference ? `${trace.label} − ${trace.reference}` : trace.label,
+      trace.unit ? `${Number(trace.range.toPrecision(3))} ${trace.unit}` : "unit unknown",
+      trace.highpass_hz < lowpass && (trace.highpass_hz || trace.lowpass_hz)
+        ? `${trace.highpass_hz}–${Number(lowpass.toPrecision(3))} Hz`
+        : "unfiltered",
     ].slice(0, Math.max(1, row / 14));
     lines.forEach((line, i) => {
       const style = { colour: i ? undefined : INKS[trace.kind], width: LEFT - 12 };

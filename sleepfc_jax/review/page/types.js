@@ -3,11 +3,14 @@
  *
  * @typedef {object} Trace
  * @property {string} label
- * @property {"EEG" | "EOG" | "EMG"} kind
+ * @property {"EEG" | "EOG" | "EMG" | "other"} kind
  * @property {number} length The number of samples on a page.
  * @property {number} rate_hz
  * @property {boolean} in_microvolts
+ * @property {string} unit It is empty if the unit is not known.
  * @property {number} range The voltage that fills the trace's row.
+ * @property {number} centre The value at the middle of the row, unless a filter or a reference takes it away.
+ * @property {string} [reference] The label of a trace to subtract. Only the page sets it.
  * @property {boolean} shown
  * @property {number} highpass_hz
  * @property {number} lowpass_hz
@@ -16,12 +19,18 @@
  * @typedef {object} Night
  * @property {string} name
  * @property {string} file The name of the reviewed file.
+ * @property {string} rater
+ * @property {boolean} blind
+ * @property {string} read_only Why nothing can be saved, if that is so.
  * @property {boolean} simulated
  * @property {number | null} start_s The recording's start, in seconds after midnight.
  * @property {number} margin_s
  * @property {string} model
- * @property {number[]} model_stages
- * @property {number[][]} probabilities
+ * @property {number[] | null} model_stages
+ * @property {number[][] | null} probabilities
+ * @property {string} base Whose stages the unreviewed epochs have. It is empty if they have none.
+ * @property {number[]} base_stages
+ * @property {[number, number | null, string][]} events The onset, duration and text of those that the files have.
  * @property {string[]} flags
  * @property {number[] | null} second_stages
  * @property {string[]} warnings
@@ -32,10 +41,14 @@
  * @property {(number | null)[]} reviewed The reviewer's stage for each epoch, if there is one.
  * @property {number | null} lights_off
  * @property {number | null} lights_on
+ * @property {string[]} marks The marks that are set.
+ * @property {number} restored How often a deleted file has been written again.
  * @property {number[]} queue The most doubtful of the unreviewed epochs, in order.
  * @property {[string, string][]} statistics
  *
- * @typedef {number | "lights_off" | "lights_on"} Target An epoch, whose value is a stage, or a light, whose value is an epoch.
+ * @typedef {number | string} Target An epoch, whose value is a stage; `lights_off` or `lights_on`, whose value is an
+ *   epoch; or a mark, whose value is 1. A mark is `unsure:EPOCH` or `event:ONSET_MS:DURATION_MS:NAME`.
+ * @typedef {{start: number, stop: number, name: string, mark?: string}} Event Only a reviewer's own has a mark.
  * @typedef {{target: Target, before: number | null, after: number | null}} Change
  */
 export {};
