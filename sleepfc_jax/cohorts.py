@@ -1,32 +1,39 @@
 """Reads the nights of a study between their lights, for the tables of `sleepfc stats`."""
 
+import dataclasses
 import logging
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sleepfc_jax.analysis.cohort import CohortNight
-from sleepfc_jax.analysis.sleep_statistics import unreliable_warning
+from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
+from sleepfc_jax.analysis.sleep_statistics import arousal_index, latency_test, unreliable_warning
 from sleepfc_jax.errors import InputError, by_warning, describe, listing, require_file
+from sleepfc_jax.formats.hypnograms.entries import OnlyEventsError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.recordings.opening import open_for_times
-from sleepfc_jax.formats.recordings.recording import Lights
-from sleepfc_jax.formats.stored.night_files import read_night_table
+from sleepfc_jax.formats.recordings.opening import open_annotations, open_for_times
 from sleepfc_jax.nights.doubts import coarse_stages, nights_of_one_person
 from sleepfc_jax.nights.finding import find_nights
-from sleepfc_jax.nights.in_bed import in_bed, left_out_warning
-from sleepfc_jax.nights.layers import Source, read_stages
+from sleepfc_jax.nights.in_bed import COLUMNS, doubts, in_bed, long_holes
+from sleepfc_jax.nights.layers import Layer, Source, read_stages
 from sleepfc_jax.nights.night import Night
 from sleepfc_jax.nights.results import is_result, record_of
-from sleepfc_jax.stages import EPOCH_S, UNSCORED, UNUSABLE
+from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, TimeInBed, during
 from sleepfc_jax.system.progress import track
+
+T = TypeVar("T")
 
 _LONGEST_IN_BED_H = 14
 _ALL = "all"
 """The group of a night that has none."""
+_SCORERS_FOLDER = re.compile(r"scor(er|ing)|rater|expert|reader|tech", re.IGNORECASE)
+_SAME_NIGHT_KAPPA = 0.4
 
 log = logging.getLogger(__name__)
 
@@ -42,49 +49,112 @@ def read_cohort(paths: Sequence[Path], hypnogram_dir: Path | None, options: Hypn
     if hypnogram_dir and not hypnogram_dir.is_dir():
         raise InputError(hypnogram_dir, "there is no such folder", "Check --hypnogram-dir.")
     found, warnings = find_nights(paths, hypnogram_dir)
-    nights, failed = [], []
-    for night in track(found, "Reading hypnograms", len(found)):
-        try:
-            nights.append(read_night(night, options))
-        except (InputError, OSError) as error:
-            if len(found) == 1:
-                raise
-            log.error("%s", describe(error))
-            failed.append(night.name)
-    if not nights:
-        raise InputError("sleepfc stats", "none of the nights could be read", "Mend the errors above.")
-    warnings += _repeats(found) + nights_of_one_person(found, takes_pattern=False) + _warnings_of(nights)
+    read, failed = read_each(found, lambda night: read_periods(night, options), "sleepfc stats")
+    nights, repeated = _with_rescorings_joined([period for periods in read for period in periods])
+    warnings += repeated + _repeats(found) + nights_of_one_person(found, takes_pattern=False) + _warnings_of(nights)
     for warning in warnings:
         log.warning("%s", warning)
-    return Cohort(nights, failed, warnings)
+    return Cohort(nights, failed, left_out(failed) + warnings)
 
 
-def read_night(night: Night, options: HypnogramOptions) -> CohortNight:
+def left_out(failed: Sequence[str]) -> list[str]:
+    return [f"these nights could not be read, and were left out: {listing(failed, 30)}"] if failed else []
+
+
+def read_each(nights: Sequence[Night], read: Callable[[Night], T], source: object) -> tuple[list[T], list[str]]:
+    """Returns what could be read, and the names of the other nights. A list of events is no night."""
+    results, failed = [], []
+    for night in track(nights, "Reading hypnograms", len(nights)):
+        try:
+            results.append(read(night))
+        except (InputError, OSError) as error:
+            if len(nights) == 1:
+                raise
+            if not isinstance(error, OnlyEventsError) or night.recording or night.line:
+                log.error("%s", describe(error))
+                failed.append(night.name)
+    if not results:
+        raise InputError(source, "none of the nights could be read", "Mend any errors above, or give hypnograms.")
+    return results, failed
+
+
+def read_night(night: Night, options: HypnogramOptions) -> tuple[Layer, TimeInBed, list[str]]:
     for path in filter(None, (night.hypnogram, night.recording)):
         require_file(path)
     layer = read_stages(night, open_for_times(night.recording) if night.recording else None, options)
-    stages, file, warnings = layer.stages, layer.files[-1], list(layer.warnings)
-    if np.all(stages == UNSCORED) and not is_result(file):
-        raise InputError(file, "it has no scored epoch", "Check the file, or leave it out.")
+    if np.all(layer.stages == UNSCORED) and not is_result(layer.files[-1]):
+        raise InputError(layer.files[-1], "it has no scored epoch", "Check the file, or leave it out.")
+    given, scored = (night.lights_off, night.lights_on), layer.stages if Source.SCORER in layer.sources else None
+    try:
+        return layer, *in_bed(layer.times, given, layer.times.lights, names=COLUMNS, scored=scored)
+    except InputError as error:
+        raise InputError(f"{night.name} (line {night.line} of the manifest)", *error.args[1:]) from error
+
+
+def read_periods(night: Night, options: HypnogramOptions) -> list[CohortNight]:
+    """Returns a row for each of the night's dark periods."""
+    layer, bed, warnings = read_night(night, options)
+    file, periods = layer.files[-1], [during(layer.stages, period) for period in bed.periods]
+    warnings = [*layer.warnings, *warnings, *doubts(layer.stages, bed, COLUMNS)]
     if is_result(file) and not (layer.is_reviewed or record_of(file)):
         warnings.append("it has no JSON file from `score`, so any lights that were given to `score` are not known")
+    if max(map(len, periods)) * EPOCH_S > _LONGEST_IN_BED_H * 3600:
+        warnings.append(
+            f"the time in bed is over {_LONGEST_IN_BED_H} hours; give lights_off and lights_on in a manifest"
+        )
+    arousals = list(_arousals(night, layer))
+    if arousals and layer.is_reviewed and Source.MODEL in layer.sources[bed.epochs]:
+        warnings.append("it is only partly reviewed, so its arousal index may be too low")
+    test = latency_test(periods) if periods[1:] else dict.fromkeys(latency_test(periods))
 
-    try:
-        bed, more = in_bed(layer.times, night.lights_off, night.lights_on, Lights())
-    except InputError as error:  # it names the flags of `score`
-        cause, remedy = (text.replace("--lights-", "lights_") for text in error.args[1:])
-        raise InputError(f"{night.name} (line {night.line} of the manifest)", cause, remedy) from error
-    if night.lights_off is None and night.lights_on is None:
-        more += left_out_warning(stages, bed)
-    if len(stages[bed]) * EPOCH_S > _LONGEST_IN_BED_H * 3600:
-        more.append(f"the time in bed is over {_LONGEST_IN_BED_H} hours; give lights_off and lights_on in a manifest")
-    share = None if Source.SCORER in layer.sources else float(np.mean(layer.sources[bed] == Source.REVIEWER))
-    facts = night.name, night.subject, night.group or _ALL, stages[bed], share, layer.times.simulated
-    tables = filter(None, (read_night_table(path) for path in night.files if path.suffix == ".csv" and is_result(path)))
-    if not (table := next((each for each in tables if len(each.flags) == len(stages)), None)):
-        return CohortNight(*facts, file.name, [*warnings, *more])
-    lost = (np.isin(table.flags, UNUSABLE) & (stages == UNSCORED))[bed]
-    return CohortNight(*facts, file.name, [*warnings, *more, *unreliable_warning(lost)], int(lost.sum()) * EPOCH_S / 60)
+    def row(number: int | None, period: range) -> CohortNight:
+        stages, zero_s = during(layer.stages, period), period.start * EPOCH_S
+        lost = None if layer.no_eeg is None else during(layer.no_eeg, period, False) & (stages == UNSCORED)
+        is_reviewed = during(layer.sources, period) == Source.REVIEWER
+        return CohortNight(
+            name=f"{night.name} (period {number})" if number else night.name,
+            subject=night.subject,
+            group=night.group or _ALL,
+            in_bed=stages,
+            reviewed_share=None if Source.SCORER in layer.sources else float(is_reviewed.mean()),
+            simulated=layer.times.simulated,
+            file=file.name,
+            warnings=warnings + (long_holes(stages) if lost is None else unreliable_warning(lost)),
+            sources=bed.sources,
+            classes=layer.scale.classes,
+            no_eeg_min=None if lost is None else int(lost.sum()) * EPOCH_S / 60,
+            period=number,
+            more={"arousal_index": arousal_index(stages, [(a - zero_s, b - zero_s) for a, b in arousals]), **test},
+        )
+
+    return [row(number if periods[1:] else None, period) for number, period in enumerate(bed.periods, 1)]
+
+
+def _arousals(night: Night, layer: Layer) -> Iterator[tuple[float, float]]:
+    events = list(layer.events)
+    with suppress(InputError):  # a faulty annotation must not stop the statistics
+        events += open_annotations(night.recording) if night.recording else []
+    return ((at_s, at_s + (for_s or 0)) for at_s, for_s, text in events if "arous" in text.lower())
+
+
+def _with_rescorings_joined(nights: Sequence[CohortNight]) -> tuple[list[CohortNight], list[str]]:
+    """One file name in several folders may be one night of each person, or each scorer's stages for one night."""
+    firsts: dict[tuple[str, int], CohortNight] = {}
+    joined, names = [], dict[str, None]()
+    for night in nights:
+        folder, _, name = night.name.rpartition("/")
+        first = firsts.setdefault((name, 0 if _SCORERS_FOLDER.search(folder) else len(night.in_bed)), night)
+        if folder and first is not night and night.subject == night.name:
+            epochs = min(len(first.in_bed), len(night.in_bed))
+            kappa = agreement(confusion_matrix(first.in_bed[:epochs], night.in_bed[:epochs]))["kappa"] or 0
+            if _SCORERS_FOLDER.search(folder) or kappa > _SAME_NIGHT_KAPPA:
+                night, names[name] = dataclasses.replace(night, subject=first.subject), None
+        joined.append(night)
+    warning = (
+        f"one file name is in several folders ({listing(list(names), 3)}). They look like scorings of one night, "
+        "so they count as one person; `sleepfc agree` compares them. If they are not, say so in a manifest"
+    )
+    return joined, [warning] if names else []
 
 
 def _repeats(nights: Sequence[Night]) -> list[str]:
@@ -97,8 +167,10 @@ def _repeats(nights: Sequence[Night]) -> list[str]:
 
 
 def _warnings_of(nights: Sequence[CohortNight]) -> list[str]:
-    warnings = by_warning((night.name, warning) for night in nights for warning in night.warnings)
-    warnings += coarse_stages({night.name: night.in_bed for night in nights})
+    names = (re.sub(r" \(period \d+\)$", "", night.name) for night in nights)
+    pairs = ((name, warning) for name, night in zip(names, nights, strict=True) for warning in night.warnings)
+    warnings = by_warning(dict.fromkeys(pairs))
+    warnings += coarse_stages({night.name: night.in_bed for night in nights if night.classes == len(STAGES)})
     if by_model := [night.name for night in nights if night.reviewed_share is not None and night.reviewed_share < 1]:
         warnings.insert(
             0, f"{len(by_model)} of {len(nights)} nights are partly or wholly model-labelled ({listing(by_model, 3)})"

@@ -2,9 +2,12 @@
 
 import errno
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+_MOST_ALIKE = 5
 
 
 class InputError(ValueError):
@@ -86,10 +89,15 @@ def one_line(error: BaseException) -> str:
 
 def by_warning(warnings: Iterable[tuple[str, str]]) -> list[str]:
     """Takes pairs of a night's name and a warning. Gives each warning once, with the nights that it is true of."""
-    names: dict[str, list[str]] = {}
+    kinds: dict[str, dict[str, list[str]]] = {}
     for name, warning in warnings:
-        names.setdefault(warning, []).append(name)
-    return [f"{listing(each, 3)}: {warning}" for warning, each in names.items()]
+        kinds.setdefault(re.sub(r"[\d.,]+", "", warning), {}).setdefault(warning, []).append(name)
+    lines = []
+    for kind in kinds.values():  # a large cohort can have hundreds that differ only in their numbers
+        lines += [f"{listing(names, 3)}: {warning}" for warning, names in list(kind.items())[:_MOST_ALIKE]]
+        if rest := [name for names in list(kind.values())[_MOST_ALIKE:] for name in names]:
+            lines[-1] += f" (and likewise {listing(rest, 3)})"
+    return lines
 
 
 def describe(error: InputError | OSError) -> str:

@@ -1,7 +1,8 @@
 """The five stages, and the 30 s epochs that they label."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,31 @@ NO_EEG, ARTEFACT = "no_eeg", "artefact"
 UNUSABLE = ("gap", "flat", NO_EEG)
 """An epoch with one of these flags has nothing to stage."""
 FLAGS = ("", ARTEFACT, "clipped", *UNUSABLE)
+
+
+class TimeInBed(NamedTuple):
+    periods: Sequence[range]
+    """The epochs of each dark period. A night has one, and a latency test has several."""
+    begins: str
+    ends: str
+    """This field and `begins` say where that time is from: `given`, `annotation`, `recording` or `hypnogram`."""
+
+    @property
+    def epochs(self) -> slice:
+        """From the first lights-off to the last lights-on."""
+        return slice(max(0, self.periods[0].start), self.periods[-1].stop)
+
+    @property
+    def sources(self) -> dict[str, str]:
+        return {"in_bed_from": self.begins, "in_bed_to": self.ends}
+
+
+def during(values: NDArray[Any], period: range, outside: object = UNSCORED) -> NDArray[Any]:
+    """Returns each epoch's value in a period, which may reach beyond them at either end."""
+    epochs = np.array(period)
+    return np.where(
+        (epochs >= 0) & (epochs < len(values)), values.take(epochs, mode="clip"), values.dtype.type(outside)
+    )
 
 
 def stage_names(stages: Iterable[int]) -> list[str]:

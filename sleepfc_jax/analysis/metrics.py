@@ -1,5 +1,6 @@
 """Measures the agreement between two sets of stages, and how well a model's confidence matches its accuracy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def confusion_matrix(truth: Stages, predicted: Stages) -> Confusion:
     return np.bincount(cells, minlength=len(STAGES) ** 2).reshape(len(STAGES), len(STAGES))
 
 
-def agreement(confusion: ArrayLike) -> dict[str, Any]:
+def agreement(confusion: ArrayLike, names: Sequence[str] = STAGES) -> dict[str, Any]:
     """Computes accuracy, macro F1, kappa and the per-stage metrics from a confusion matrix.
 
     An undefined metric, such as the F1 of a stage that never occurs, is None and is left out of the macro F1.
@@ -37,12 +38,26 @@ def agreement(confusion: ArrayLike) -> dict[str, Any]:
         "accuracy": _ratio(hits.sum(), total),
         "macro_f1": _ratio(sum(defined), len(defined)),
         "kappa": _ratio(hits.sum() - chance, total - chance),
-        "f1": dict(zip(STAGES, f1, strict=True)),
-        "recall": dict(zip(STAGES, map(_ratio, hits, scored), strict=True)),
-        "precision": dict(zip(STAGES, map(_ratio, hits, predicted), strict=True)),
-        "specificity": dict(zip(STAGES, map(_ratio, total - scored - predicted + hits, total - scored), strict=True)),
+        "f1": dict(zip(names, f1, strict=True)),
+        "recall": dict(zip(names, map(_ratio, hits, scored), strict=True)),
+        "precision": dict(zip(names, map(_ratio, hits, predicted), strict=True)),
+        "specificity": dict(zip(names, map(_ratio, total - scored - predicted + hits, total - scored), strict=True)),
         "confusion": matrix.tolist(),
     }
+
+
+def likeliest_shift(first: Stages, second: Stages, most: int) -> int:
+    """Returns the epochs by which to move `first` later, up to `most` either way, for the highest kappa."""
+    size = 1 << (max(len(first), len(second)) + most).bit_length()
+    ours, theirs = (np.fft.rfft(np.arange(len(STAGES))[:, None] == each, size) for each in (first, second))
+    shifts = np.array(sorted(range(-most, most + 1), key=abs))
+
+    def pairs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.rint(np.fft.irfft(a.conj() * b, size)[..., shifts])
+
+    rows, columns, hits = pairs(ours, theirs.sum(0)), pairs(ours.sum(0), theirs), pairs(ours, theirs).sum(0)
+    chance = (rows * columns).sum(0) / np.maximum(total := rows.sum(0), 1)
+    return int(shifts[np.argmax((hits - chance) / np.maximum(total - chance, 1e-9))])
 
 
 def _ratio(part: float, whole: float) -> float | None:

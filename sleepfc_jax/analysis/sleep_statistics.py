@@ -1,24 +1,55 @@
 """The sleep statistics of a night. `docs/reference.md` defines each of them."""
 
+import functools
 import itertools
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from sleepfc_jax.analysis.metrics import confusion_matrix
-from sleepfc_jax.stages import EPOCH_S, N2, N3, REM, STAGES, UNSCORED, Stages, W, count_stages, runs
+from sleepfc_jax.analysis.review_queue import sleep_onset_rem
+from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, UNSCORED, Stages, W, count_stages, runs
 
 _EPOCH_MIN = EPOCH_S / 60
 _MOST_WITHOUT_EEG = 0.1
+_NEEDS = {5: r"N1|N2|^transitions", 4: r"N3|light", 3: r"REM|rem_|cycle"}
+"""The statistics that need at least this many classes."""
 TRANSITION_KEYS = tuple(f"{before}_to_{after}" for before, after in itertools.product(STAGES, STAGES))
+THIRD_KEYS = tuple(f"{stage}_third_{number}_min" for stage in STAGES for number in (1, 2, 3))
 
 Statistics = dict[str, float | None]
 
 
-def sleep_statistics(in_bed: Stages) -> Statistics:
-    """Computes the statistics from the stages between lights-off and lights-on. An undefined statistic is None."""
+def sleep_statistics(in_bed: Stages, classes: int = len(STAGES)) -> Statistics:
+    """Computes the statistics from the stages between lights-off and lights-on.
+
+    A statistic is None if it is undefined, or if it needs more than the number of `classes` that were scored.
+    """
     pairs = confusion_matrix(in_bed[:-1], in_bed[1:]).ravel().tolist()
     transitions: Statistics = dict(zip(TRANSITION_KEYS, pairs, strict=True))
-    return main_statistics(in_bed) | _continuity(in_bed) | _bouts(in_bed) | transitions
+    minutes = (count_stages(in_bed) * _EPOCH_MIN).tolist()
+    joined: Statistics = {"light_min": sum(minutes[N1:N3]), "nrem_min": sum(minutes[N1:REM])}
+    statistics = main_statistics(in_bed) | _continuity(in_bed) | _bouts(in_bed) | transitions | joined
+    statistics |= _cycles(in_bed) | _thirds(in_bed)
+    return statistics | dict.fromkeys(_beyond(classes, tuple(statistics)))
+
+
+@functools.cache
+def _beyond(classes: int, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if any(re.search(words, name) for least, words in _NEEDS.items() if classes < least)]
+
+
+def latency_test(naps: Sequence[Stages]) -> Statistics:
+    """The results of a multiple sleep latency test, or of a maintenance of wakefulness test (Krahn et al. 2021).
+
+    A trial without sleep counts as its limit: 40 minutes if it lasted so long, and otherwise 20.
+    """
+    latencies = [(_minutes_until(nap > W), 40 if len(nap) * _EPOCH_MIN >= 40 else 20) for nap in naps]
+    return {
+        "mean_sleep_latency_min": float(np.mean([limit if found is None else found for found, limit in latencies])),
+        "sleep_onset_rem_periods": sum(sleep_onset_rem(nap, slice(None)) is not None for nap in naps),
+    }
 
 
 def main_statistics(in_bed: Stages) -> Statistics:
@@ -82,6 +113,32 @@ def _bouts(in_bed: Stages) -> Statistics:
         statistics[f"{name}_mean_bout_min"] = sum(minutes) / len(minutes) if minutes else None
         statistics[f"{name}_longest_bout_min"] = max(minutes, default=None)
     return statistics
+
+
+def _cycles(in_bed: Stages) -> Statistics:
+    """Feinberg and Floyd's (1979): a cycle has 15 minutes of NREM, and then 5 of REM, or any REM if it is the first."""
+    nrem_min = np.cumsum((in_bed > W) & (in_bed != REM)) * _EPOCH_MIN
+    rem, ends = np.flatnonzero(in_bed == REM), list[int]()
+    for period in np.split(rem, 1 + np.flatnonzero(np.diff(nrem_min[rem]) >= 15)) if rem.size else ():
+        if nrem_min[period[0]] >= 15 and (not ends or len(period) * _EPOCH_MIN >= 5):
+            ends.append(int(period[-1]) + 1)
+    length = (ends[-1] - int(np.argmax(in_bed > W))) * _EPOCH_MIN / len(ends) if ends else None
+    return {"cycles": len(ends), "mean_cycle_min": length}
+
+
+def _thirds(in_bed: Stages) -> Statistics:
+    counts = np.transpose(list(map(count_stages, np.array_split(in_bed, 3))))
+    return dict(zip(THIRD_KEYS, (counts.ravel() * _EPOCH_MIN).tolist(), strict=True))
+
+
+def arousal_index(in_bed: Stages, arousals: Sequence[tuple[float, float]]) -> float | None:
+    """Takes starts and stops in seconds from lights-off. Only those in the sleep period count, and overlaps once."""
+    if not (arousals and (asleep := np.flatnonzero(in_bed > W)).size):
+        return None
+    starts, stops = np.transpose(sorted(arousals))
+    starts = starts[np.r_[True, starts[1:] > np.maximum.accumulate(stops)[:-1]]]
+    count = np.sum((starts >= asleep[0] * EPOCH_S) & (starts < (asleep[-1] + 1) * EPOCH_S))
+    return float(count / (asleep.size * _EPOCH_MIN / 60))
 
 
 def _minutes_until(found: np.ndarray) -> float | None:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
-from sleepfc_jax.analysis.sleep_statistics import Statistics, sleep_statistics
-from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.analysis.sleep_statistics import Statistics, latency_test, main_statistics, sleep_statistics
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.stored.reviewed_file import Review
-from sleepfc_jax.stages import EPOCH_S, UNUSABLE, Stages, stage_codes
+from sleepfc_jax.stages import EPOCH_S, UNUSABLE, Stages, TimeInBed, during, stage_codes
 
 
 class Origin(NamedTuple):
@@ -32,7 +32,7 @@ class Background:
     inputs: list[os.PathLike[str]]
     """The input files. Saving the night must not overwrite them."""
     epochs: NDArray[np.float32]
-    in_bed: slice
+    bed: TimeInBed
     reference: Stages | None
     start_date: dt.date | None
     start_time: dt.time | None
@@ -41,6 +41,10 @@ class Background:
     review: Review | None = None
     events: Sequence[Annotation] = ()
     """Those that a reviewer has marked."""
+
+    @property
+    def in_bed(self) -> slice:
+        return self.bed.epochs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +77,17 @@ class StagedNight:
     def statistics(self) -> Statistics:
         """The sleep statistics between lights-off and lights-on."""
         return sleep_statistics(stage_codes(self.stages)[self.background.in_bed])
+
+    @property
+    def _periods(self) -> dict[str, Any]:
+        """Each dark period's own results, if there are several."""
+        periods = self.background.bed.periods
+        naps = [during(stage_codes(self.stages), period) for period in periods]
+        rows = [
+            {"lights_off_s": period.start * EPOCH_S, "lights_on_s": period.stop * EPOCH_S} | main_statistics(nap)
+            for period, nap in zip(periods, naps, strict=True)
+        ]
+        return {"periods": rows, **latency_test(naps)} if len(rows) > 1 else {}
 
     @property
     def agreement(self) -> dict[str, Any] | None:

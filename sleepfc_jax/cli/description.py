@@ -13,6 +13,7 @@ from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
+from sleepfc_jax.formats.hypnograms.times import clock_text
 from sleepfc_jax.formats.recordings.edf import duration_s, read_signal
 from sleepfc_jax.formats.recordings.edf_header import Header, Signal, read_header
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw
@@ -107,7 +108,10 @@ def _mne_signals(path: Path) -> dict[str, Any]:
 
 def _hypnogram(path: Path, options: HypnogramOptions) -> dict[str, Any]:
     hypnogram = read_hypnogram(path, options)
-    return _stages(hypnogram.stages, hypnogram.timing) | {"warnings": hypnogram.warnings_without_recording}
+    start_s = hypnogram.origin_s if hypnogram.timing == "clock" else hypnogram.unused_start_s
+    start = clock_text(start_s) if start_s is not None else hypnogram.start_time and hypnogram.start_time.isoformat()
+    facts = {"start_time": start, "classes": hypnogram.scale.classes, "warnings": hypnogram.warnings_without_recording}
+    return _stages(hypnogram.stages, hypnogram.timing) | facts
 
 
 def _aligned(path: Path, options: HypnogramOptions, recording: Path) -> dict[str, Any]:

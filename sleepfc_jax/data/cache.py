@@ -21,7 +21,7 @@ from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.sidecars import sidecars
 from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
 from sleepfc_jax.formats.recordings.mne_files import companions
-from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording
+from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording, other_channels
 from sleepfc_jax.nights.layers import Source, read_stages
 from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
@@ -97,7 +97,7 @@ class Cache:
     def _key(self, source: Night, recording: Path) -> str:
         # The status change time (ctime) reveals an edit even if the modification time was restored.
         beside = [sidecar for path in source.files for sidecar in sidecars(path)]
-        paths = [recording, *companions(recording), *source.files, *source.foreign, *beside]
+        paths = [recording, *companions(recording), *other_channels(recording), *source.files, *source.foreign, *beside]
         stats = [(path.resolve(), path.stat()) for path in paths]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
         reading = source.channel or self.channel, self.unit, source.options(self.options), source.hypnogram
@@ -107,6 +107,7 @@ class Cache:
     def _prepare(self, source: Night, path: Path, signal_file: Path) -> dict[str, Any]:
         recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit)
         layer = read_stages(source, recording, self.options)
+        layer.scale.require_five_stages(layer.files[-1])
         stages, by_model = layer.stages, layer.sources == Source.MODEL
 
         def keep(flags: NDArray[np.str_]) -> slice:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.mne_files import companions
-from sleepfc_jax.formats.recordings.opening import is_in_bundle, is_recording, may_be_another_recording
+from sleepfc_jax.formats.recordings.opening import is_in_bundle, is_recording, may_be_another_recording, other_channels
 
 _PLACEHOLDER = re.compile(r"\.?(.+\.\w+)\.(icloud|cloud|nextcloud|owncloud)")
 _NEVER_HYPNOGRAMS = {".html", ".pdf", ".png", ".jpg", ".md5", ".bak", ".log", ".doc", ".docx", ".zip"}
@@ -65,4 +65,8 @@ def natural_order(name: str) -> list[str]:
 
 def _parts_of(recordings: Iterable[Path]) -> set[Path]:
     """The other files that belong to these recordings, including a compressed copy beside one."""
-    return {part for path in recordings for part in (*companions(path), path.with_name(f"{path.name}.gz"))}
+    return {
+        part
+        for path in recordings
+        for part in (*companions(path), *other_channels(path), path.with_name(f"{path.name}.gz"))
+    }

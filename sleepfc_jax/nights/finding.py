@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
-from sleepfc_jax.formats.recordings.opening import is_recording
+from sleepfc_jax.formats.recordings.opening import is_recording, other_channels
 from sleepfc_jax.formats.stored.events_file import is_events_file
 from sleepfc_jax.formats.stored.night_files import is_table_of_nights
 from sleepfc_jax.nights.files import (
@@ -23,7 +23,7 @@ from sleepfc_jax.nights.files import (
     recordings_in,
     unreadable_warnings,
 )
-from sleepfc_jax.nights.manifest import is_manifest, lists_recordings, manifest_in, read_manifest
+from sleepfc_jax.nights.manifest import check_headings, is_manifest, lists_recordings, manifest_in, read_manifest
 from sleepfc_jax.nights.night import Night, signal_file
 from sleepfc_jax.nights.pairing import is_another_task, is_beside_bids_data, is_second_form, night_key, pair, subject_of
 from sleepfc_jax.nights.results import ResultsFolder, is_result, is_reviewed, is_stale, result_name
@@ -42,9 +42,11 @@ class Found(NamedTuple):
     warnings: list[str]
 
 
-def find_nights(paths: Sequence[Path], hypnogram_dir: Path | None = None) -> Found:
+def find_nights(
+    paths: Sequence[Path], hypnogram_dir: Path | None = None, skips: Callable[[Path], bool] | None = None
+) -> Found:
     """Finds the nights that have stages, with or without their recordings. Each gets a name of its own."""
-    search = _Search(hypnogram_dir, with_results=True)
+    search = _Search(hypnogram_dir, with_results=True, skips=skips)
     for path in paths:
         if path.is_dir() or is_manifest(path) or is_recording(path):
             before = len(search.nights)
@@ -105,7 +107,15 @@ def with_reviews(nights: Sequence[Night], files: Sequence[Path]) -> list[Night]:
 class _Search:
     """Pairs a scorer's files with a recording by their names, and our own results by the id that they state."""
 
-    def __init__(self, hypnogram_dir: Path | None, *, with_results: bool, for_training: bool = False) -> None:
+    def __init__(
+        self,
+        hypnogram_dir: Path | None,
+        *,
+        with_results: bool,
+        for_training: bool = False,
+        skips: Callable[[Path], bool] | None = None,
+    ) -> None:
+        self._skips = skips or (lambda _: False)
         self.nights: list[Night] = []
         self.warnings: list[str] = []
         self._dir, self._with_results, self._for_training = hypnogram_dir, with_results, for_training
@@ -123,11 +133,14 @@ class _Search:
         elif self._for_training or is_manifest(path):
             self._add_manifest(path)
         else:
+            check_headings(path)
             self._places[path] = place = Path(recording_stem(path))
             self.nights.append(self._with_files_beside(Night(place.name, recording=path)))
 
     def add_hypnogram(self, path: Path) -> None:
         """A review or a JSON file of `score` stands for its whole night. Other files are the user's own choice."""
+        if not is_result(path):
+            check_headings(path)
         night = Night(_key(path).name, files=(path,), hypnogram=path)
         if is_result(path) and (is_reviewed(path) or path.suffix == ".json") and path.is_file():
             files = tuple(self._beside(path.parent).get(_key(path), [path]))
@@ -145,7 +158,7 @@ class _Search:
         self._unpaired = []
 
     def finish(self) -> list[Night]:
-        nights = self.with_own_results(self.nights, self._results)
+        nights = self.with_own_results(self._with_channel_files_joined(self.nights), self._results)
         nights = self._joined(self._from_folder(nights, self._dir) if self._dir else nights)
         return [replace(each, subject=each.subject or subject_of(Path(each.name), each.files) or "") for each in nights]
 
@@ -179,6 +192,14 @@ class _Search:
             return []
         shown = ", ".join([*names[:8], "and more"] if names[8:] else names)
         return [f"these hypnograms have no recording, so their nights were left out: {shown}"]
+
+    def _with_channel_files_joined(self, nights: Sequence[Night]) -> list[Night]:
+        parts = {night.name: other_channels(night.recording) for night in nights if night.recording and not night.line}
+        taken = {path for paths in parts.values() for path in paths}
+        if joined := [f"{name} with {listing([p.name for p in paths], 3)}" for name, paths in parts.items() if paths]:
+            cause = "files in one folder that have one start, one length and a channel each were taken for one night"
+            self.warnings.append(f"{cause}: {listing(joined, 2)}")
+        return [night for night in nights if night.line or night.recording not in taken]
 
     def _add_folder(self, folder: Path) -> None:
         files, before = files_under(folder), len(self.nights)
@@ -266,7 +287,7 @@ class _Search:
 
     def _candidates(self, files: Sequence[Path], recordings: Sequence[Path]) -> list[Path]:
         """Returns the files that may hold stages, and takes note of the results among them."""
-        others = possible_hypnograms(files, recordings)
+        others = itertools.filterfalse(self._skips, possible_hypnograms(files, recordings))
         found = [path for path in others if not (is_table_of_nights(path) or is_events_file(path))]
         results = dict.fromkeys(filter(is_result, found))
         self._results |= {path: None for path in results if self._with_results and path.suffix != ".json"}

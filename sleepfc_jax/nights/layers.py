@@ -16,17 +16,19 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.alignment import align
-from sleepfc_jax.formats.hypnograms.entries import NoStagesError
+from sleepfc_jax.formats.hypnograms.entries import NoStagesError, OnlyEventsError
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
+from sleepfc_jax.formats.hypnograms.names import Scale
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
-from sleepfc_jax.formats.recordings.recording import Annotation, Recording
+from sleepfc_jax.formats.recordings.annotations import Annotation
+from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.events_file import events_beside, is_events_file, read_events
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, NightRecord, is_model_output, read_night_table
 from sleepfc_jax.nights.files import recording_stem
 from sleepfc_jax.nights.night import Night, no_hypnogram
 from sleepfc_jax.nights.results import current_results, is_reviewed, is_stale, record_of
-from sleepfc_jax.stages import EPOCH_S, Stages, stage_names
+from sleepfc_jax.stages import EPOCH_S, UNUSABLE, Stages, stage_names
 
 
 class Source(enum.IntEnum):
@@ -48,6 +50,11 @@ class Layer(NamedTuple):
     warnings: tuple[str, ...]
     is_reviewed: bool = False
     events: tuple[Annotation, ...] = ()
+    scale: Scale = Scale()
+    no_eeg: NDArray[np.bool_] | None = None
+    """The epochs in which `score` found no EEG, if it has a table of the night."""
+    is_blind: bool = True
+    """False for a review whose reviewer could see other stages."""
 
 
 def read_stages(night: Night, recording: Recording | None, options: HypnogramOptions) -> Layer:
@@ -85,6 +92,9 @@ def read_stages(night: Night, recording: Recording | None, options: HypnogramOpt
     used = [f"{top.files[-1].name} was used, not {error}" for error in faults]
     if review and (stated := record_of(review.files[-1])) and len({stated.recording_id, night.id} - {None}) > 1:
         used.append(f"{review.files[-1].name} has the name of another recording's results; check that it is this one's")
+    tables = filter(None, (read_night_table(path) for path in results if path.suffix == ".csv"))
+    if table := next((each for each in tables if len(each.flags) == len(top.stages)), None):
+        top = top._replace(no_eeg=np.isin(table.flags, UNUSABLE))
     simulated = top.times.simulated or bool(record and record.simulated)
     return top._replace(times=dataclasses.replace(top.times, simulated=simulated), warnings=(*top.warnings, *used))
 
@@ -133,17 +143,28 @@ def _layer(hypnogram: Hypnogram, recording: Recording | None) -> Layer:
     else:
         lights = recording.lights.or_else(lights)
     times = dataclasses.replace(recording, lights=lights)
-    return Layer((hypnogram.path,), stages, sources, times, tuple(warnings), bool(review), events)
+    return Layer(
+        (hypnogram.path,),
+        stages,
+        sources,
+        times,
+        tuple(warnings),
+        bool(review),
+        events,
+        hypnogram.scale,
+        is_blind=not review or (review.is_blind and review.started_from is None),
+    )
 
 
 def _over(review: Layer, base: Layer) -> Layer:
     checked, by_scorer = review.sources >= np.maximum(base.sources, Source.SCORER), Source.SCORER in base.sources
     lights = review.times.lights.or_else(base.times.lights) if by_scorer else review.times.lights
+    lights = lights._replace(breaks=base.times.lights.breaks)
     warnings = base.warnings + review.warnings
     if by_scorer and np.any(checked & (review.stages != base.stages)):
         warnings += ("a review has changed some of the scorer's stages",)
-    off_s, on_s = base.times.lights
-    if not any(lights) and (off_s or (on_s or np.inf) < len(base.stages) * EPOCH_S):
+    off_s, on_s, _ = base.times.lights
+    if not (lights.off_s or lights.on_s) and (off_s or (on_s or np.inf) < len(base.stages) * EPOCH_S):
         warnings += ("its review has no lights, so those of its other files were not used; set them in the review",)
     return Layer(
         base.files + (review.files if checked.any() or not by_scorer else ()),
@@ -152,6 +173,8 @@ def _over(review: Layer, base: Layer) -> Layer:
         dataclasses.replace(review.times, lights=lights),
         warnings,
         is_reviewed=True,
+        scale=base.scale if not checked.all() else review.scale,
+        is_blind=review.is_blind and base.is_blind,
         events=tuple(dict.fromkeys(base.events + review.events)),
     )
 
@@ -216,15 +239,17 @@ def _record(results: Sequence[Path], night: Night) -> NightRecord | None:
 def _stand_in(hypnogram: Hypnogram, record: NightRecord | None) -> Recording:
     """Takes the place of a recording that was not given. It has a start and a length, but no signal."""
     start = record.start_time if record else hypnogram.start_time
-    if hypnogram.timing == "clock":
-        start = (dt.datetime(2000, 1, 1) + dt.timedelta(seconds=hypnogram.origin_s)).time()
+    start_s = hypnogram.origin_s if hypnogram.timing == "clock" else None if start else hypnogram.unused_start_s
+    if start_s is not None:
+        start = (dt.datetime(2000, 1, 1) + dt.timedelta(seconds=start_s)).time()
     silence = np.zeros(len(hypnogram.stages), np.float32)
-    return Recording(str(hypnogram.path), "", silence, Fraction(1, EPOCH_S), start_time=start)
+    return Recording(str(hypnogram.path), "", silence, Fraction(1, EPOCH_S), start_time=start, has_signal=bool(record))
 
 
 def _is_only_metadata(error: InputError) -> bool:
     """A sidecar or a list of events need not hold stages, so it is not a faulty hypnogram."""
-    return isinstance(error, NoStagesError) and error.args[0].endswith((".json", "_events.tsv"))
+    is_sidecar = isinstance(error, NoStagesError) and error.args[0].endswith((".json", "_events.tsv"))
+    return is_sidecar or isinstance(error, OnlyEventsError)
 
 
 def _nothing(night: Night, errors: Sequence[InputError]) -> InputError:

@@ -6,14 +6,16 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.files.tables import encoding_is_guessed, normalise, read_bytes, read_records, read_tables
+from sleepfc_jax.formats.files.tables import Row, encoding_is_guessed, normalise, read_bytes, read_records, read_tables
 from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.nights.files import recording_stem
+from sleepfc_jax.nights.in_bed import COLUMNS
 from sleepfc_jax.nights.night import Night
 
 _SAVE_AS_UTF_8 = "Save the manifest as UTF-8 (in Excel, CSV UTF-8), or as .xlsx"
 _FILE_COLUMNS = ("recording", "hypnogram")
-_LIGHTS = ("lights_off", "lights_on")
+_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_FILE_NAME = re.compile(r"\.[^\W\d]\w*$")
 _HEADINGS = {
     "subject": r"(subject|participant)( ?id)?",
     "lights_off": r"lights? ?(off|out)( s| time)?",
@@ -29,7 +31,7 @@ def manifest_in(folder: Path) -> Path | None:
 
 def is_manifest(path: Path) -> bool:
     """A hypnogram may also have a column called `recording` or `hypnogram`, but it also has stages or no file names."""
-    return path.suffix.lower() in (".csv", ".tsv", ".xlsx") and path.is_file() and _file_column(path) is not None
+    return path.suffix.lower() in _SUFFIXES and path.is_file() and _file_column(path) is not None
 
 
 def lists_recordings(manifest: Path) -> bool:
@@ -65,7 +67,7 @@ def read_manifest(manifest: Path, hypnogram_dir: Path | None, *, for_training: b
             _check_exists(manifest, line, recording, manifest.parent)
         if for_training and hypnogram:
             _check_exists(manifest, line, hypnogram, hypnogram_dir or manifest.parent)
-        off, on = (None if for_training else _moment(manifest, line, row.get(name, "")) for name in _LIGHTS)
+        off, on = (None if for_training else _moment(manifest, line, row.get(name, "")) for name in COLUMNS)
         nights.append(
             Night(
                 file.with_name(recording_stem(file)).as_posix(),
@@ -98,24 +100,42 @@ def _columns(headings: Collection[str]) -> dict[str, str]:
 
 
 def _moment(manifest: Path, line: int, cell: str) -> str | None:
-    # A spreadsheet shows a time that has lost its format as a fraction of a day.
-    if re.fullmatch(r"0[.,]\d*[1-9]\d*|0\d{3}", cell):
+    if cell.upper() in ("", "NA", "N/A"):
+        return None
+    # A spreadsheet shows a time that has lost its format as a number of days, and makes 23.1 of 23.10.
+    if re.fullmatch(r"0\d{3}|0[.,]\d*[1-9]\d*|([01]?\d|2[0-3])[.,][1-5]|[34]\d{4}[.,]\d{0,2}[1-9]", cell):
         remedy = "Give a clock time such as 06:45, or seconds from the start such as 600s."
-        raise InputError(manifest, f"line {line} has the time {cell!r}, which is ambiguous", remedy)
-    return None if cell.upper() in ("", "NA", "N/A") else cell
+        cause = f"line {line} has the time {cell!r}, which is ambiguous, because a spreadsheet may have changed it"
+        raise InputError(manifest, cause, remedy)
+    return cell
+
+
+def check_headings(path: Path) -> None:
+    """Refuses a table that lists files under another heading, because it would otherwise be read as a hypnogram."""
+    rows = _first_rows(path) if path.suffix.lower() in _SUFFIXES and path.is_file() else []
+    for column, heading in enumerate(rows[0].cells if rows[1:] else ()):
+        if all(_FILE_NAME.search(row.cell(column)) for row in rows[1:]) and len(
+            {row.cell(column) for row in rows}
+        ) == len(rows):
+            cause = f"it seems to be a manifest, but its files are under the heading {heading!r}"
+            raise InputError(
+                path, cause, f"Head that column `recording` or `hypnogram`. A manifest may have {', '.join(_HEADINGS)}."
+            )
+
+
+def _first_rows(path: Path) -> list[Row]:
+    try:
+        return next(iter(read_tables(path, read_bytes(path))), [])[:10]
+    except InputError:
+        return []
 
 
 def _file_column(path: Path) -> str | None:
-    try:
-        rows = next(iter(read_tables(path, read_bytes(path))), [])[:10]
-    except InputError:
-        return None
+    rows = _first_rows(path)
     for at, row in enumerate(rows):
         headings = [cell.lower() for cell in row.cells]
         for column in _FILE_COLUMNS if not {"stage", "output"} & set(headings) else ():
-            if column in headings and any(
-                re.search(r"\.[^\W\d]\w*$", r.cell(headings.index(column))) for r in rows[at:]
-            ):
+            if column in headings and any(_FILE_NAME.search(r.cell(headings.index(column))) for r in rows[at:]):
                 return column
     return None
 
@@ -130,11 +150,12 @@ def _check_exists(manifest: Path, line: int, path: Path | None, folder: Path) ->
 
 
 def _encoding_warnings(manifest: Path, nights: Sequence[Night]) -> list[str]:
-    names = list(dict.fromkeys(repr(night.subject) for night in nights if not night.subject.isascii()))
+    texts = (text for night in nights for text in (night.subject, night.group, night.name))
+    names = list(dict.fromkeys(repr(text) for text in texts if not text.isascii()))
     if not (names and encoding_is_guessed(manifest.read_bytes())):
         return []
     cause = f"{manifest.name} is not in UTF-8, so its encoding was taken to be Windows-1252"
-    return [f"{cause}, which gives the subjects {listing(names, 3)}. If those are wrong: {_SAVE_AS_UTF_8}"]
+    return [f"{cause}, which gives the names {listing(names, 3)}. If those are wrong: {_SAVE_AS_UTF_8}"]
 
 
 def _name(manifest: Path, line: int, column: str, cell: str) -> str:

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import jinja2
@@ -12,13 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path, write_text
+from sleepfc_jax.formats.stored.night_files import start_of
 from sleepfc_jax.report.wording import number_text
-from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, UNSCORED, Stages, W
+from sleepfc_jax.stages import EPOCH_S, N1, N2, N3, REM, STAGES, Stages, W, stretches
 from sleepfc_jax.version import __version__
 
 INK = "#22303c"
-DOT_COLOUR = "#2f7bb5"
+DOT_COLOUR, WARNING_COLOUR = "#2f7bb5", "#c8401e"
+_MOST_VECTOR_DOTS = 200
 STAGE_COLOURS = ("#e69f00", "#9ad0f0", "#3d8fc9", "#123f73", "#cc5a8e")
 """Colour-blind readers can distinguish these colours. Deeper sleep has a darker blue."""
 _TOP_TO_BOTTOM = (W, REM, N1, N2, N3)
@@ -46,15 +49,31 @@ def epoch_edges(epochs: int) -> NDArray[np.float64]:
     return np.arange(epochs + 1, dtype=float) * (EPOCH_S / 3600)
 
 
-def draw_hypnogram(axes: Axes, stages: Stages, label: str) -> None:
-    depth = np.where(stages == UNSCORED, np.nan, np.argsort(_TOP_TO_BOTTOM)[stages])
+def draw_hypnogram(axes: Axes, stages: Stages, label: str, classes: Mapping[str, int] | None = None) -> None:
+    """`classes` names the stages that have a row, if those are not all five."""
+    names = {stage: name for name, stage in classes.items()} if classes else dict(enumerate(STAGES))
+    rows = [stage for stage in _TOP_TO_BOTTOM if stage in names]
+    depth = np.select([stages == stage for stage in rows], np.arange(len(rows), dtype=float), np.nan)
     edges = np.repeat(epoch_edges(len(stages)), 2)[1:-1]
     axes.plot(edges, np.repeat(depth, 2), color=INK, linewidth=0.8)
     rem = np.repeat(np.where(stages == REM, depth, np.nan), 2)
     axes.plot(edges, rem, color=STAGE_COLOURS[REM], linewidth=4, solid_capstyle="butt")
-    axes.set_yticks(range(len(STAGES)), [STAGES[stage] for stage in _TOP_TO_BOTTOM])
-    axes.set(ylim=(4.5, -0.5), xlim=(0, edges[-1]), ylabel=label)
+    axes.set_yticks(range(len(rows)), [names[stage] for stage in rows])
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0, edges[-1]), ylabel=label)
     axes.grid(axis="y", color="#e6e9ec")
+
+
+def shade(axes: Axes, marks: NDArray[np.bool_]) -> None:
+    """Shades these epochs of a hypnogram."""
+    starts, stops = (epoch_edges(len(marks))[edges] for edges in stretches(marks))
+    axes.broken_barh(list(zip(starts, stops - starts, strict=True)), (-0.5, 5), color="#f6d5b0", linewidth=0, zorder=0)
+
+
+def draw_dots(axes: Axes, x: NDArray[np.float64], y: NDArray[np.float64]) -> None:
+    """Many dots are smaller and fainter, and are stored as a picture so that the page stays small."""
+    are_many = len(x) > _MOST_VECTOR_DOTS
+    size, alpha = (1.8, max(0.08, _MOST_VECTOR_DOTS / 2 / len(x))) if are_many else (3.2, 0.65)
+    axes.plot(x, y, "o", color=DOT_COLOUR, markersize=size, alpha=alpha, markeredgewidth=0, rasterized=are_many)
 
 
 def draw_spread(axes: Axes, values: NDArray[np.float64], row: float) -> None:
@@ -63,7 +82,7 @@ def draw_spread(axes: Axes, values: NDArray[np.float64], row: float) -> None:
         q1, median, q3 = np.percentile(values, (25, 50, 75))
         axes.fill_between([q1, q3], row - 0.36, row + 0.36, color=INK, alpha=0.12, linewidth=0)
         jitter = np.random.default_rng(0).uniform(-0.26, 0.26, values.size) * (values.size > 1)
-        axes.plot(values, row + jitter, "o", color=DOT_COLOUR, markersize=2.5, alpha=0.6, markeredgewidth=0)
+        draw_dots(axes, values, row + jitter)
         axes.plot([median] * 2, [row - 0.36, row + 0.36], color=INK, linewidth=1.2)
 
 
@@ -77,6 +96,15 @@ def save_figure(path: Path, figure: Figure, dpi: int = 300) -> None:
     """Text stays text in SVG and PDF, so that it can be edited for a journal."""
     with atomic_path(path) as draft, matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
         figure.savefig(draft, dpi=dpi)
+
+
+def check_replaceable(command: str, files: Mapping[Path, str]) -> None:
+    """Refuses to replace a file that the command did not write. Each of its own has this text near its start."""
+    for path, mark in files.items():
+        if path.exists() and not (path.is_file() and mark in start_of(path, 1000)):
+            raise InputError(
+                path, f"`sleepfc {command}` did not write it, and would replace it", "Give --out another folder."
+            )
 
 
 def write_page(path: Path, template: str, figures: str | None = None, /, **content: object) -> None:

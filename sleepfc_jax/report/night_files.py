@@ -10,7 +10,7 @@ import numpy as np
 from sleepfc_jax.analysis.sleep_statistics import main_statistics
 from sleepfc_jax.analysis.staged_night import StagedNight
 from sleepfc_jax.formats.files.atomic import write_text
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights
+from sleepfc_jax.formats.recordings.annotations import Annotation, Lights
 from sleepfc_jax.formats.stored.night_files import (
     SCORER,
     NightRecord,
@@ -44,7 +44,8 @@ def summary_row(night: StagedNight) -> dict[str, Any]:
     compared = {name: agreement[name] for name in ("accuracy", "kappa") if agreement}
     facts = {"channel": ", ".join(night.channels), "epochs": len(night.stages), "simulated": night.background.simulated}
     statistics = main_statistics(stage_codes(night.stages)[night.background.in_bed])
-    return facts | statistics | compared | {"no_eeg_min": night.no_eeg_min, "warnings": "; ".join(night.warnings)}
+    rest = {"no_eeg_min": night.no_eeg_min, **night.background.bed.sources, "warnings": "; ".join(night.warnings)}
+    return facts | statistics | compared | rest
 
 
 def _write_json(path: Path, night: StagedNight) -> None:
@@ -52,6 +53,7 @@ def _write_json(path: Path, night: StagedNight) -> None:
     lights = Lights(about.in_bed.start * EPOCH_S, about.in_bed.stop * EPOCH_S)
     facts = len(night.stages), about.simulated, about.start_time, lights, night.channels, about.models, night.warnings
     results: dict[str, Any] = {"no_eeg_min": night.no_eeg_min, "statistics": night.statistics}
+    results |= about.bed.sources | night._periods
     results |= {"agreement": agreement} if agreement else {}
     write_night_record(path, NightRecord._make((*about.source, *facts)), results)
 

@@ -36,12 +36,11 @@ def write_night_report(path: Path, night: StagedNight) -> None:
     if background.simulated:
         notices.insert(0, "This recording is simulated.")
 
-    begins = f"lights-off at {clock(in_bed.start * EPOCH_S)}" if in_bed.start else "the start of the recording"
-    ends = (
-        f"lights-on at {clock(in_bed.stop * EPOCH_S)}"
-        if in_bed.stop < len(night.stages)
-        else "the end of the recording"
+    bed = background.bed
+    begins = (
+        "the start of the recording" if bed.begins == "recording" else f"lights-off at {clock(in_bed.start * EPOCH_S)}"
     )
+    ends = "the end of the recording" if bed.ends == "recording" else f"lights-on at {clock(in_bed.stop * EPOCH_S)}"
 
     def place(epochs: slice) -> dict[str, Any]:
         return {"time": clock(epochs.start * EPOCH_S), "first": epochs.start, "last": epochs.stop - 1}
@@ -63,6 +62,8 @@ def write_night_report(path: Path, night: StagedNight) -> None:
         columns={"Model" if checked is None else "Reviewed": night.statistics}
         | ({"Scorer": agreement["statistics"]} if agreement else {}),
         labels=STATISTIC_LABELS,
+        test=night._periods,
+        clock=clock,
         statistic=statistic_text,
         review=[place(epochs) | uncertainty(epochs) for epochs in review],
         early_rem=early_rem and place(early_rem),
@@ -89,7 +90,7 @@ def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[.
     traces = {"Reviewed" if background.review else "Model": stage_codes(night.stages)} | (
         {} if background.reference is None else {"Scorer": background.reference}
     )
-    heights = [1.6, *[1.25] * len(traces), 1.1]
+    heights = [1.6, *[1.25] * len(traces), *[1.1] * bool(background.models)]
     figure, axes = panels(
         10, sum(heights) + 0.7, rows=len(heights), new_figure=new_figure, sharex=True, height_ratios=heights
     )
@@ -109,13 +110,21 @@ def night_figure(night: StagedNight, review: list[slice], new_figure: Callable[.
     for stretch in review:
         axes[1].axvspan(edges[stretch.start], edges[stretch.stop], color="#ffd23f", alpha=0.6, linewidth=0)
 
-    shares = np.nan_to_num(np.vstack([night.probabilities, night.probabilities[-1]])).T
-    axes[-1].stackplot(edges, shares, step="post", colors=STAGE_COLOURS, labels=STAGES, linewidth=0, rasterized=True)
-    axes[-1].set(ylim=(0, 1), yticks=(0, 0.5, 1), ylabel="Probability")
-    figure.legend(loc="outside lower center", ncols=len(STAGES), frameon=False, fontsize=9)
+    if background.models:
+        _draw_probabilities(axes[-1], night)
     _mark_time(axes[-1], edges[-1], background.start_time)
     figure.align_ylabels()
     return figure
+
+
+def _draw_probabilities(axes: Axes, night: StagedNight) -> None:
+    edges, shares = (
+        epoch_edges(len(night.stages)),
+        np.nan_to_num(np.vstack([night.probabilities, night.probabilities[-1]])).T,
+    )
+    axes.stackplot(edges, shares, step="post", colors=STAGE_COLOURS, labels=STAGES, linewidth=0, rasterized=True)
+    axes.set(ylim=(0, 1), yticks=(0, 0.5, 1), ylabel="Probability")
+    axes.figure.legend(loc="outside lower center", ncols=len(STAGES), frameon=False, fontsize=9)
 
 
 def _draw_spectrogram(axes: Axes, night: StagedNight) -> None:

@@ -24,6 +24,13 @@ _OTHER_LABELS = {
     "N3_latency_min": "N3 latency from onset",
     "persistent_sleep_latency_min": "Persistent sleep latency",
     "fragmentation_index": "Fragmentation index (per hour)",
+    "light_min": "Light sleep, N1 and N2",
+    "nrem_min": "NREM sleep",
+    "cycles": "NREM-REM cycles",
+    "mean_cycle_min": "Mean cycle",
+    "arousal_index": "Arousal index (per hour)",
+    "mean_sleep_latency_min": "Mean sleep latency",
+    "sleep_onset_rem_periods": "Sleep-onset REM periods",
 }
 SIMULATED = "These results are from simulated EEG. They say nothing about accuracy on real nights."
 
@@ -63,6 +70,20 @@ def night_text(summary: Mapping[str, Any]) -> str:
     text += f", {summary['no_eeg_min']:g} min without EEG" if summary["no_eeg_min"] else ""
     kappa = f", kappa {number_text(summary['kappa'])}" if "kappa" in summary else ""
     return text + kappa + (" (simulated)" if summary["simulated"] else "")
+
+
+def verdict_text(name: str, verdict: Mapping[str, Any]) -> str:
+    """Says in one sentence where a model stands among the scorers, and how sure that is."""
+    kappa, lowest, highest = verdict["kappa"], verdict["lowest"], verdict["highest"]
+    place = "below" if kappa < lowest else "above" if kappa > highest else "within"
+    text = f"With a kappa of {kappa:.3f}, {name} lies {place} the scorers' range of {lowest:.3f} to {highest:.3f}"
+    if not (interval := verdict["difference_interval"]):
+        return f"{text}, but {verdict['subjects']} subjects are too few to say how sure that is."
+    return (
+        f"{text}; it reaches the lowest scorer in {verdict['share_not_below']:.0%} of resamples of the "
+        f"{verdict['subjects']:,} subjects, and differs from the scorers' mean by {verdict['difference']:+.3f} "
+        f"(95% interval {interval[0]:+.3f} to {interval[1]:+.3f})."
+    )
 
 
 def additional_metrics(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions
+from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.night_files import is_model_output, read_night_record, read_night_table
 from sleepfc_jax.nights.finding import find_nights
@@ -19,7 +20,7 @@ from sleepfc_jax.nights.layers import Layer, Source, read_stages
 from sleepfc_jax.nights.night import Night
 from sleepfc_jax.nights.results import ResultsFolder, current_results, is_reviewed, safe_name
 from sleepfc_jax.scoring.model import Model, open_model
-from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages, stage_codes
+from sleepfc_jax.stages import STAGES, UNSCORED, Stages, stage_codes
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class Scoring(NamedTuple):
     typed: dict[int, int]
     """The stages that someone has typed into the night's CSV file, by epoch."""
     lead: str | None = None
-    in_bed: slice | None = None
+    lights: Lights = Lights()
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -73,7 +74,7 @@ def model_scoring(recording: Path, name: str, recording_id: str | None, settings
         return saved
     night = (settings.model or open_model()).score(recording, channel=settings.channel, unit=settings.unit)
     typed = saved.typed if saved and len(saved.stages) == len(night.stages) else {}
-    facts = typed, next(iter(night.channels), None), night.background.in_bed, tuple(night.warnings)
+    facts = typed, next(iter(night.channels), None), Lights(), tuple(night.warnings)
     return Scoring(stage_codes(night.stages), night.probabilities, night.flags, night.background.models, *facts)
 
 
@@ -83,19 +84,19 @@ def persons_scoring(night: Night, lead: Recording, settings: Settings) -> Layer 
         return None
     files: tuple[Path, ...] = (source,)
     if source.is_dir():
-        [found], _ = find_nights([night.recording], source)
-        own = settings.folder.resolve()
-        files = tuple(
-            path
-            for path in found.files
-            if path.resolve().is_relative_to(source.resolve()) and not is_model_output(path)
-            if not (is_reviewed(path) and path.resolve().parent == own)
-        )
+        inside, own = source.resolve(), settings.folder.resolve()
+
+        def skips(path: Path) -> bool:
+            is_ours = is_reviewed(path) and path.resolve().parent == own
+            return is_ours or is_model_output(path) or not path.resolve().is_relative_to(inside)
+
+        files = find_nights([night.recording], source, skips).nights[0].files
     if not files:
         raise InputError(source, f"it has no scoring of {night.recording.name}", "Add one, or leave out --start-from.")
     named = Night(night.name, files=files, hypnogram_shift=night.hypnogram_shift)
     if not (layer := read_stages(named, lead, settings.options)).sources.any():
         raise InputError(layer.files[-1], "its stages are a model's", "Give --start-from a person's scoring.")
+    layer.scale.require_five_stages(layer.files[-1])
     return layer._replace(stages=np.where(layer.sources == Source.MODEL, UNSCORED, layer.stages))
 
 
@@ -123,5 +124,6 @@ def _read_scoring(csv: Path) -> Scoring | None:
     scoring = Scoring(stages, table.probabilities, table.flags, [{"file": csv.name, "name": "saved stages"}], typed)
     if not (record := read_night_record(csv.with_suffix(".json"))):
         return scoring
-    in_bed = slice(*(int(seconds or 0) // EPOCH_S for seconds in record.lights))
-    return scoring._replace(models=record.models, lead=record.leads[0], in_bed=in_bed, warnings=tuple(record.warnings))
+    return scoring._replace(
+        models=record.models, lead=record.leads[0], lights=record.lights, warnings=tuple(record.warnings)
+    )

@@ -156,14 +156,23 @@ def choose_traces(lead: Channel, channels: Sequence[Channel]) -> list[Trace]:
 
 
 def _derived(channels: Sequence[Channel]) -> Iterator[Channel]:
-    """Yields the AASM's leads, where a file has their two electrodes against a common reference."""
+    """Yields the AASM's leads, where a file has them backwards, or has their electrodes against one reference."""
     labels = [channel.label for channel in channels]
     for pair in _USUAL_PAIRS:
         with suppress(InputError):
-            first, second = (None if i is None else channels[i] for i in find_channel("", labels, pair))
-            if first and second and (first.rate_hz, first.in_microvolts) == (second.rate_hz, second.in_microvolts):
+            choice = find_channel("", labels, pair)
+            first, second = channels[choice.channel], None if choice.minus is None else channels[choice.minus]
+            if choice.is_inverted:
+                yield first._replace(
+                    label=pair, samples=LazySamples(len(first.samples), functools.partial(_negated, first.samples))
+                )
+            elif second and (first.rate_hz, first.in_microvolts) == (second.rate_hz, second.in_microvolts):
                 read = functools.partial(_difference, first.samples, second.samples)
                 yield first._replace(label=pair, samples=LazySamples(len(first.samples), read))
+
+
+def _negated(samples: Samples, start: int, stop: int) -> Floats:
+    return -samples[start:stop]
 
 
 def _difference(first: Samples, second: Samples, start: int, stop: int) -> Floats:

@@ -17,10 +17,10 @@ from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.evaluator.adaptation import night_powers
 from sleepfc_jax.formats.hypnograms.names import as_code, described_stage, is_event
 from sleepfc_jax.formats.hypnograms.times import seconds_of_day
+from sleepfc_jax.formats.recordings.annotations import Annotation, Lights
 from sleepfc_jax.formats.recordings.opening import Channel, open_annotations, open_channels, open_recording
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, review_or_none
-from sleepfc_jax.nights.in_bed import in_bed
+from sleepfc_jax.nights.in_bed import COLUMNS, in_bed
 from sleepfc_jax.nights.night import Night, recording_id
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.spectra import RANGE_HZ, spectrogram
@@ -43,7 +43,7 @@ class OpenNight:
         own_id, listed = recording_id(recording), settings.listed.get(recording) or Night(name, recording=recording)
         settings = dataclasses.replace(settings, channel=listed.channel or settings.channel)
         scoring = model_scoring(recording, name, own_id, settings)
-        prefer, saved_bed = (scoring.lead, scoring.in_bed) if scoring else (None, None)
+        prefer, saved_lights = (scoring.lead, scoring.lights) if scoring else (None, Lights())
         self._lead = lead = open_recording(recording, channel=settings.channel, unit=settings.unit, prefer=prefer)
         epochs, flags, warnings, *_ = preprocess(lead, _FOR_DISPLAY)
         if settings.blind or not scoring:
@@ -60,9 +60,8 @@ class OpenNight:
         self._events = _recorded_events(recording, *(source.events for source in (second, person) if source))
 
         marked = person.times.lights if person else second.lights if second else Lights()
-        bed = in_bed(lead, listed.lights_off, listed.lights_on, marked)[0]
-        if saved_bed and not (listed.lights_off or listed.lights_on) and saved_bed != slice(0, lead.epochs):
-            bed = saved_bed
+        given = listed.lights_off, listed.lights_on
+        bed = in_bed(lead, given, saved_lights.or_else(lead.lights).or_else(marked), names=COLUMNS)[0].epochs
         path = settings.folder / f"{name}{ENDING}"
         saved = review_or_none(path) if path.exists() else None
         start = person.stages if person else saved.started_from if saved else None
@@ -129,7 +128,7 @@ class OpenNight:
         rows = [(label, statistic_text(name, statistics[name])) for name, label in labels.items()]
         if self._second and review.checked.any():
             confusion = confusion_matrix(self._second.checked, np.where(review.checked, review.stages, UNSCORED))
-            rows.append(("Your kappa with the second scorer", number_text(agreement(confusion)["kappa"], 2)))
+            rows.append(("Kappa with second scorer", number_text(agreement(confusion)["kappa"], 2)))
         return {
             "reviewed": [int(stage) if own else None for stage, own in zip(review.stages, review.checked, strict=True)],
             "lights_off": review.lights_off,
@@ -149,7 +148,7 @@ class OpenNight:
             source=Origin(Path(lead.source).name, "", review.recording_id),
             inputs=[],
             epochs=epochs,
-            in_bed=review.in_bed,
+            bed=in_bed(lead, (None, None), review.lights._replace(breaks=lead.lights.breaks))[0],
             reference=None,
             start_date=lead.start_date,
             start_time=lead.start_time,

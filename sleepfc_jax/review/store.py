@@ -12,7 +12,7 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.shared_disk import exists
-from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.stored.events_file import events_beside, read_events, write_events
 from sleepfc_jax.formats.stored.reviewed_file import Review, read_review, write_review
 from sleepfc_jax.stages import Stages

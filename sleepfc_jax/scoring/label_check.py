@@ -11,7 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
-from sleepfc_jax.analysis.metrics import agreement, confusion_matrix
+from sleepfc_jax.analysis.metrics import agreement, confusion_matrix, likeliest_shift
 from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.recordings.recording import Recording
@@ -97,7 +97,7 @@ def better_shift(labels: Stages, stages: Stages) -> Improvement[int] | None:
     def kappa(theirs: slice, ours: slice) -> float:
         return _kappa(confusion_matrix(labels[theirs], stages[ours]))
 
-    shift = max(range(-most, most + 1), key=lambda shift: kappa(*overlap(shift)))
+    shift = likeliest_shift(labels, stages, most)
     theirs, ours = overlap(shift)
     # Leaving out the night's ends may help by itself, so the shift must also beat the same epochs unshifted.
     before = max(kappa(theirs, theirs), kappa(ours, ours), kappa(slice(None), slice(None)))

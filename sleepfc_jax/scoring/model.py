@@ -17,12 +17,13 @@ from sleepfc_jax.evaluator.network import Backend, NumpyBackend
 from sleepfc_jax.formats.hypnograms.alignment import Alignment, align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
+from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.mne_files import as_raw
 from sleepfc_jax.formats.recordings.opening import eeg_leads, read_lead
-from sleepfc_jax.formats.recordings.recording import Lights, Recording
+from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model
 from sleepfc_jax.formats.stored.run_folder import RunFolder
-from sleepfc_jax.nights.in_bed import Moment, in_bed, left_out_warning
+from sleepfc_jax.nights.in_bed import Moment, doubts, in_bed
 from sleepfc_jax.nights.night import path_id, recording_id
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, seen_warning
 from sleepfc_jax.scoring.label_check import check_night
@@ -109,7 +110,9 @@ class Model:
         first, staging = leads[0], Staging(ensemble)
         with reporting(), one_blas_thread():
             aligned = None if hypnogram is None else aligned_hypnogram(hypnogram, options, first, recording)
-            bed, warnings = in_bed(first, lights_off, lights_on, aligned.lights if aligned else Lights())
+            bed, warnings = in_bed(
+                first, (lights_off, lights_on), first.lights.or_else(aligned.lights if aligned else Lights())
+            )
             if aligned:
                 warnings += seen_warning([network.provenance for network in networks], leads) + aligned.warnings
             for lead in leads:
@@ -119,13 +122,12 @@ class Model:
         warnings += staging.warnings
         probabilities, flags = staging.probabilities, staging.flags
         stages = ensemble.decode(np.where(np.isin(flags, UNUSABLE), UNSCORED, probabilities.argmax(1)))
-        if lights_off is None and lights_on is None:
-            warnings += left_out_warning(stages, bed)
+        warnings += doubts(stages, bed)
         if unstaged := np.sum(stages == UNSCORED):
             cause = "have no EEG" if NO_EEG in flags else "are flat or missing"
             warnings.append(f"{unstaged} of {len(stages)} epochs {cause}, and were left as ?")
-        warnings += unreliable_warning(np.isin(flags, UNUSABLE)[bed])
-        if early := sleep_onset_rem(stages, bed):
+        warnings += unreliable_warning(np.isin(flags, UNUSABLE)[bed.epochs])
+        if early := sleep_onset_rem(stages, bed.epochs):
             last = early.stop - 1
             where = f"epochs {early.start} to {last}" if last > early.start else f"epoch {last}"
             warnings.append(
@@ -137,7 +139,7 @@ class Model:
             source=_origin(recording, first),
             inputs=[Path(each) for each in (recording, hypnogram) if isinstance(each, str | os.PathLike)],
             epochs=staging.signal,
-            in_bed=bed,
+            bed=bed,
             reference=aligned.checked if aligned else None,
             start_date=first.start_date,
             start_time=first.start_time,
@@ -173,6 +175,7 @@ def aligned_hypnogram(
         scored = read_hypnogram(Path(hypnogram), options)
     else:
         scored = read_sequence("hypnogram", hypnogram, options, raw)
+    scored.scale.require_five_stages(scored.path)
     aligned = align(scored, recording)
     warnings = scored.model_warnings + aligned.warnings + check_night(aligned.stages, recording, options)
     return aligned._replace(warnings=[f"{scored.path.name}: {warning}" for warning in warnings])

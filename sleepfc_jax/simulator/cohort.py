@@ -10,9 +10,9 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path, write_text
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
-from sleepfc_jax.formats.recordings.recording import Annotation
 from sleepfc_jax.simulator.amplifier import other_lead, record
 from sleepfc_jax.simulator.hypnogram import simulate_stages
 from sleepfc_jax.simulator.rhythms import ongoing_eeg

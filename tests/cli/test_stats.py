@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sleepfc_jax import InputError
-from sleepfc_jax.cohorts import read_night
+from sleepfc_jax import InputError, stats
+from sleepfc_jax.cohorts import read_periods
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS
 from sleepfc_jax.formats.stored.reviewed_file import Review, write_review
 from sleepfc_jax.nights.finding import find_nights
@@ -14,7 +14,7 @@ from tests.builders import REAL_DATA, assert_refused, write_night
 
 
 def nights_of(*paths, hypnogram_dir=None):
-    return [read_night(files, DEFAULT_OPTIONS) for files in find_nights(paths, hypnogram_dir)[0]]
+    return [row for night in find_nights(paths, hypnogram_dir)[0] for row in read_periods(night, DEFAULT_OPTIONS)]
 
 
 def test_groups_count_each_person_once_and_a_bad_file_stops_nothing(sleepfc, tmp_path):
@@ -46,7 +46,10 @@ def test_groups_count_each_person_once_and_a_bad_file_stops_nothing(sleepfc, tmp
     page = (tmp_path / "report.html").read_text()
     assert "=&lt;b&gt;" in page
     assert "left out: bad, no" in page
-    assert "hours from lights-off</text>" in (tmp_path / "figures" / "hypnograms.svg").read_text()
+    assert (
+        "from the start of the recording or from lights-off</text>"
+        in (tmp_path / "figures" / "hypnograms.svg").read_text()
+    )
 
 
 def test_a_folder_of_results_gives_each_night_once_and_prefers_its_review(sleepfc, cohort, tmp_path):
@@ -124,16 +127,16 @@ def test_a_whole_day_gets_a_warning_and_an_absolute_path_is_not_published(tmp_pa
 
 
 def test_bad_input_gets_one_message_and_nothing_is_replaced(sleepfc, tmp_path):
-    def stats(*paths):
+    def run(*paths):
         return sleepfc("stats", *paths, "--out", tmp_path)
 
-    assert_refused(stats(tmp_path), "no hypnograms")
-    assert_refused(stats(tmp_path / "no.txt"), "no such file")
+    assert_refused(run(tmp_path), "no hypnograms")
+    assert_refused(run(tmp_path / "no.txt"), "no such file")
     (tmp_path / "a.txt").write_text("W\nN2\n")
     (tmp_path / "a-hypnogram.txt").write_text("W\nN3\n")
-    assert_refused(stats(tmp_path), "disagrees with")
+    assert_refused(run(tmp_path), "disagrees with")
     (tmp_path / "nights.csv").write_text("hypnogram,lights_off\na.txt,23:10\n")
-    assert_refused(stats(tmp_path / "nights.csv"), "nights.csv", "would replace it")
+    assert_refused(run(tmp_path / "nights.csv"), "nights.csv", "would replace it")
     assert_refused(sleepfc("stats", tmp_path / "nights.csv", "--out", tmp_path / "out"), "line 2", "no start time")
     (tmp_path / "nights.csv").write_text("hypnogram,lights_off\na.txt,0.94097\n")
     assert_refused(sleepfc("stats", tmp_path / "nights.csv", "--out", tmp_path / "out"), "line 2", "ambiguous")
@@ -145,3 +148,40 @@ def test_sleep_edfs_two_forms_give_the_same_people_and_statistics():
     assert (len(events), len({night.subject for night in events}), len(originals)) == (197, 100, 69)
     assert [night.subject for night in originals[:3]] == ["SC400", "SC400", "SC401"]
     assert events[0].statistics["total_sleep_min"] == originals[0].statistics["total_sleep_min"]
+
+
+@pytest.mark.parametrize("is_paired", [False, True])
+def test_groups_are_compared_by_person(tmp_path, is_paired):
+    """The people sleep 1, 2 and 3 minutes, and then 3, 5 and 7. The first one's 1 is the mean of two nights."""
+    rows = ["hypnogram,subject,group"]
+    for i, (person, epochs) in enumerate(zip("aabcabc", (1, 3, 4, 6, 6, 10, 14), strict=True)):
+        (tmp_path / f"{i}.txt").write_text("W\n" * (1 + i % 3) + "N2\n" * epochs)
+        rows.append(f"{i}.txt,{person if is_paired or i < 4 else person + 'x'},{'drug' if i > 3 else 'placebo'}")
+    (tmp_path / "study.csv").write_text("\n".join(rows))
+    tables = stats(tmp_path / "study.csv", tmp_path / "o", statistics=["total_sleep_min", "onset_latency_min"])
+    sleep, latency = (row for _, row in tables["comparisons"].iterrows())
+    if is_paired:  # The differences are 2, 3 and 4, and the 97.5% point of t is 4.303 with 2 degrees of freedom.
+        expected = ["paired t-test", 3, 3 - 4.303 / 3**0.5, 3 * (1 - 3 / 7), 0.0351]
+    else:  # The variances are 1 and 4, which gives 2.94 degrees of freedom, where that point is 3.219.
+        expected = ["Welch's t-test", 3, 3 - 3.219 * (5 / 3) ** 0.5, 3 / 2.5**0.5 * (1 - 3 / 15), 0.1045]
+    assert sleep[["test", "difference", "low", "effect_size", "p"]].tolist() == pytest.approx(expected, abs=2e-3)
+    assert (sleep["p_adjusted"], latency["p_adjusted"]) == pytest.approx((2 * sleep["p"], latency["p"]))
+    assert expected[0].replace("'", "&#39;") in (tmp_path / "o" / "report.html").read_text()
+    with pytest.raises(InputError, match="such as total_sleep_min"):
+        stats(tmp_path / "study.csv", statistics="total_sleep")
+
+
+def test_cycles_thirds_and_arousals_by_hand(tmp_path):
+    """REM at sleep onset and two minutes of later REM end no cycle. Ten minutes of NREM don't split a REM period."""
+    minutes = [("W", 10), ("REM", 1), ("N2", 49), ("REM", 1), ("N3", 40), ("REM", 2), ("N2", 20)]
+    minutes += [("REM", 3), ("N2", 10), ("REM", 3), ("N2", 41)]
+    rows, onset = ["onset,duration,event"], 0
+    for stage, length in minutes:
+        rows.append(f"{onset},{60 * length},{stage}")
+        onset += 60 * length
+    rows += [f"{second},6,Arousal" for second in (100, 1000, 1003, 2000, 9000)]
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    [night] = stats(tmp_path)["nights"].to_dict("records")
+    assert (night["cycles"], night["mean_cycle_min"]) == (2, (139 - 10) / 2)
+    assert [night[f"REM_third_{third}_min"] for third in (1, 2, 3)] == [1, 3, 6]
+    assert night["arousal_index"] == pytest.approx(3 / (170 / 60))

@@ -6,17 +6,17 @@ from sleepfc_jax.formats.recordings.channels import choose_lead, find_channel, p
 
 @pytest.mark.parametrize("label", ["EEG C4-M1", "C4:A1", "c4a1", "C4-A1", "EEG C4_M1", "C4 - M1"])
 def test_one_lead_has_many_spellings(label):
-    assert find_channel("f", ["C3-A2", "C4-A2", label], "C4-M1") == (2, None)
+    assert find_channel("f", ["C3-A2", "C4-A2", label], "C4-M1").channels == [2]
 
 
 def test_an_exact_name_goes_before_a_spelling_and_a_stored_lead_before_a_derived_one():
-    assert find_channel("f", ["C4-M1", "C4-A1"], "C4-A1") == (1, None)
-    assert find_channel("f", ["C4", "M1", "C4:A1"], "C4-M1") == (2, None)
-    assert find_channel("f", ["EEG(sec)", "EEG 2", "EEG"], "EEG") == (2, None)
+    assert find_channel("f", ["C4-M1", "C4-A1"], "C4-A1").channels == [1]
+    assert find_channel("f", ["C4", "M1", "C4:A1"], "C4-M1").channels == [2]
+    assert find_channel("f", ["EEG(sec)", "EEG 2", "EEG"], "EEG").channels == [2]
 
 
 def test_electrodes_are_subtracted_only_against_one_reference():
-    assert find_channel("f", ["M1-Cz", "C4-Cz"], "C4-A1") == (1, 0)
+    assert find_channel("f", ["M1-Cz", "C4-Cz"], "C4-A1").channels == [1, 0]
     with pytest.raises(InputError, match=r"no channel 'C4-A1'.*#1 'M1-Fz', #2 'C4-Cz'"):
         find_channel("f", ["M1-Fz", "C4-Cz"], "C4-A1")
 
@@ -24,7 +24,7 @@ def test_electrodes_are_subtracted_only_against_one_reference():
 def test_a_name_that_fits_two_channels_needs_a_number():
     with pytest.raises(InputError, match="more than one"):
         find_channel("f", ["EEG C4-M1", "EEG C4-M1"], "C4-M1")
-    assert find_channel("f", ["EEG C4-M1", "EEG C4-M1"], "#2") == (1, None)
+    assert find_channel("f", ["EEG C4-M1", "EEG C4-M1"], "#2").channels == [1]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_the_models_own_lead_goes_first_and_an_ecg_or_eog_is_never_taken():
 
 def test_the_models_electrode_goes_before_the_usual_order():
     assert choose_lead("f", ["C4-LER", "Fpz-LER"], prefer="EEG Fpz-Cz") == "Fpz-LER"
-    assert find_channel("f", ["EEG C3-LER", "EEG C4-LER"], "C4") == (1, None)
+    assert find_channel("f", ["EEG C3-LER", "EEG C4-LER"], "C4").channels == [1]
 
 
 def test_a_caps_sockets_are_not_electrodes_but_can_be_named():
@@ -68,7 +68,7 @@ def test_a_caps_sockets_are_not_electrodes_but_can_be_named():
         choose_lead("f", sockets, prefer="C4-M1")
     with pytest.raises(InputError, match="no channel 'C4-M1'"):
         find_channel("f", sockets, "C4-M1")
-    assert find_channel("f", sockets, "B2-A5") == (6, 4)
+    assert find_channel("f", sockets, "B2-A5").channels == [6, 4]
 
 
 @pytest.mark.parametrize(

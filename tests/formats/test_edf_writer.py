@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.recordings.edf import read_recording
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
-from sleepfc_jax.formats.recordings.recording import Annotation
 from sleepfc_jax.formats.stored.night_files import SCORER, is_model_output
 from tests.builders import noise
 

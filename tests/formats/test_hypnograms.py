@@ -13,8 +13,9 @@ from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.alignment import align
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations
-from sleepfc_jax.formats.recordings.recording import Annotation, Recording
+from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.stages import count_stages, stage_names
 from tests.builders import REAL_DATA, damaged
 
@@ -241,7 +242,7 @@ def test_numbers_follow_the_scheme_and_a_guess_is_admitted(read, text, codes, ex
         ("lengths,values\n2,W\n1,N1\n9,N2\n4,N3", "column 'lengths' may say how long"),
         ("?\n?\n?", "all its epochs are unscored"),
         ("<night><e>Wake</e><e>N1</e><e>N2</e></night>", "seems to hold stages"),
-        ('{"scores": ["Wake", "N1", "N2"]}', "seems to hold stages"),
+        ('{"first": "Wake", "second": "N1", "third": "N2"}', "seems to hold stages"),
         ("onset,duration,stage\n" + "".join(f"{3000 * i},3000,W\n" for i in range(9)), "lasts 3000 s"),
         ("", "empty"),
         ("Dear colleague,\nthe night is attached.", "no sleep stages"),

@@ -317,4 +317,4 @@ def test_a_manifests_lights_and_hypnogram_are_used(tab, night, cohort):
     page, second = tab(night, listed={night: listed}), stage_codes(read_hypnogram(cohort / "sim-001.txt")).tolist()
     assert page.get("0/night").json["second_stages"] == second
     statistics = dict(page.change(*((i, None, stage) for i, stage in enumerate(second))).json["statistics"])
-    assert (statistics["Time in bed"], statistics["Your kappa with the second scorer"]) == ("50.0 min", "1.00")
+    assert (statistics["Time in bed"], statistics["Kappa with second scorer"]) == ("50.0 min", "1.00")

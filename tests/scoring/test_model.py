@@ -64,7 +64,7 @@ def test_lights_bound_the_statistics(model, tmp_path, lights, minutes):
         (noise(), {"rate_hz": 0}, "0 Hz"),
         (noise(), {"rate_hz": 100, "unit": "ohm"}, "not a unit of voltage"),
         (noise(), {"rate_hz": 100, "lights_off": "23:00"}, "no start time"),
-        (noise(), {"rate_hz": 100, "lights_off": "23.10"}, "not a time"),
+        (noise(), {"rate_hz": 100, "lights_off": "25.70.1"}, "not a time"),
         (noise(), {"rate_hz": 100, "lights_off": 60, "lights_on": 0}, "no epoch lies between"),
     ],
 )

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import Row, normalise
-from sleepfc_jax.formats.hypnograms.columns import TableLayout, heading_role, two_stage_columns
-from sleepfc_jax.formats.hypnograms.entries import Entry
-from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, named_stage
+from sleepfc_jax.formats.hypnograms.columns import TableLayout, heading_role, steady_step, two_stage_columns
+from sleepfc_jax.formats.hypnograms.entries import Entry, only_events
+from sleepfc_jax.formats.hypnograms.names import as_code, is_scored_event, is_stage_word, named_stage
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import DAY_S, parse_clock, parse_seconds
 from sleepfc_jax.stages import UNSCORED
@@ -21,6 +21,15 @@ _BODY_POSITION = re.compile(r"\b(b?pos(ition|ture)?|lage|side|body)\b")
 _LIKE_A_TIME = re.compile(r".*\b\d\d?[:h]\d\d.*")
 _MOST_RESTARTS = 100
 _SHORTEST_EPOCH_S = 5
+
+
+def check_not_events(path: Path, layout: TableLayout) -> None:
+    """A list of apnoeas may give the stage beside each, but it says nothing of the time between them."""
+    rows = layout.staged
+    if rows and all(
+        any(is_scored_event(cell) and not normalise(cell).startswith("no ") for cell in row.cells) for row in rows
+    ):
+        raise only_events(path)
 
 
 def check_stage_columns(path: Path, layout: TableLayout) -> None:
@@ -51,7 +60,7 @@ def check_time_columns(path: Path, layout: TableLayout, options: HypnogramOption
         cells, name = [row.cell(column) for row in rows], layout.name_of(column)
         times = [parse_clock(cell) if parse_seconds(cell) is None else parse_seconds(cell) for cell in cells]
         if "epoch" in layout.columns:
-            step_s = _steady_step(numbers, times)
+            step_s = steady_step(numbers, times)
             if step_s in (4, 5, 10, 15, 20, 30, 60) and step_s != options.epoch_s:
                 cause = f"its epochs are numbered, and {name} says that they are {step_s:g} s epochs"
                 raise InputError(path, cause, f"If so, give {flag('epoch_seconds', step_s)}.")
@@ -114,11 +123,3 @@ def _may_be_run_lengths(layout: TableLayout, cells: Sequence[str]) -> bool:
     stages = [row.cell(layout.columns["stage"]) for row in layout.staged]
     is_runs = len(stages) > 3 and all(before != after for before, after in itertools.pairwise(stages))
     return is_runs and len(set(cells)) > 1 and all(int(as_code(cell) or 0) > 0 for cell in cells)
-
-
-def _steady_step(numbers: Sequence[float | None], times: Sequence[float | None]) -> float | None:
-    """The seconds per epoch, if nearly all rows agree on it."""
-    points = [(n, t) for n, t in zip(numbers, times, strict=True) if n is not None and t is not None]
-    steps = sorted(round((t2 - t1) / (n2 - n1), 1) for (n1, t1), (n2, t2) in itertools.pairwise(points) if n1 != n2)
-    middle = steps[len(steps) // 2] if len(steps) > 2 else None
-    return middle if steps.count(middle or 0) > 0.8 * len(steps) else None

@@ -13,7 +13,8 @@ from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import flag
 from sleepfc_jax.formats.hypnograms.origins import TOLERANCE_S, Fit, find_origin, with_daylight_saving
 from sleepfc_jax.formats.hypnograms.times import HOUR_S
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights, Recording
+from sleepfc_jax.formats.recordings.annotations import Annotation, Lights
+from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages
 
 _EPOCH_LENGTHS_S = (1, 2, 4, 5, 10, 15, 20, 30, 60)
@@ -35,6 +36,8 @@ class Alignment(NamedTuple):
 
 def align(hypnogram: Hypnogram, recording: Recording) -> Alignment:
     user_shift_s = hypnogram.options.hypnogram_shift
+    if user_shift_s is None and hypnogram.timing == "position":
+        hypnogram = _at_its_stated_start(hypnogram, recording)
     if user_shift_s is None and hypnogram.timing in ("position", "number"):
         hypnogram = _with_length_checked(hypnogram, recording)
     hypnogram = hypnogram.shifted(user_shift_s or 0)
@@ -56,6 +59,17 @@ def align(hypnogram: Hypnogram, recording: Recording) -> Alignment:
     warnings = [*hypnogram.warnings, *warnings]
     by_people = checked.on_grid(0, recording.epochs)
     return Alignment(stages, warnings, fit.outside_s(0), hypnogram.lights, by_people, hypnogram.events)
+
+
+def _at_its_stated_start(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
+    """A list that covers a part of the recording is placed by the clock, if it states a start with which it fits."""
+    start_s, fit = hypnogram.unused_start_s, Fit(hypnogram, recording)
+    if start_s is None or not recording.start_time or hypnogram.end_s > recording.duration_s - EPOCH_S:
+        return hypnogram
+    shift_s = fit.by_clock(start_s, recording.start_time)
+    if not (fit.fits(shift_s) and shift_s >= 0):
+        return hypnogram
+    return dataclasses.replace(hypnogram, timing="onset", unused_start_s=None).shifted(shift_s)
 
 
 def _with_length_checked(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:

@@ -10,9 +10,16 @@ from pathlib import Path
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import Row, normalise
 from sleepfc_jax.formats.hypnograms.entries import NoStagesError
-from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, label_key, named_stage, parse_codes
+from sleepfc_jax.formats.hypnograms.names import (
+    as_code,
+    coarse_classes,
+    is_stage_word,
+    label_key,
+    named_stage,
+    parse_codes,
+)
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
-from sleepfc_jax.formats.hypnograms.times import Stamp, parse_clock, parse_seconds, parse_stamp
+from sleepfc_jax.formats.hypnograms.times import DAY_S, Stamp, parse_clock, parse_seconds, parse_stamp
 from sleepfc_jax.stages import STAGES
 
 # These are matched against a normalised heading. Supporting a vendor usually takes only its words here.
@@ -29,6 +36,7 @@ _HEADINGS = {
 _UNITS_S = {"ms|msec|milliseconds?": 1e-3, "mins?|minutes?": 60, "h|hrs?|hours?": 3600}
 _PREAMBLE_ROWS = 200
 _MOST_COLUMNS = 64
+_SHORTEST_EPOCH_S = 4
 
 
 @dataclass
@@ -45,7 +53,7 @@ class TableLayout:
 
     @functools.cached_property
     def staged(self) -> list[Row]:
-        return [row for row in self.body if _is_stage(row.cell(self.columns["stage"]), self.codes)]
+        return [row for row in self.body if _is_any_stage(row.cell(self.columns["stage"]), self.codes)]
 
     @property
     def unused_columns(self) -> list[int]:
@@ -76,10 +84,19 @@ class TableLayout:
         number = parse_seconds(cell)
         return parse_clock(cell) if number is None else number * _unit_s(self.heading(role), self.epoch_s)
 
+    def rounding_s(self, row: Row, role: str) -> float:
+        """The size of the last digit of a time or a duration."""
+        cell = row.cell(self.columns.get(role))
+        digits = re.search(r"[.,](\d+)s?$", cell)
+        unit_s = 1 if parse_seconds(cell) is None else _unit_s(self.heading(role), self.epoch_s)
+        return float(unit_s / 10 ** len(digits[1] if digits else ""))
+
 
 def heading_role(heading: str) -> str | None:
     if named_stage(heading) is not None or re.search(r"\bsamples?\b", normalise(heading)):
         return None  # `Stage 2` is not a heading, and samples are not a time without their rate
+    if ending := re.fullmatch(r".*stage (?:(start|begin|onset)|(end|stop)|id)( time)?", normalise(heading)):
+        return "start" if ending[1] else "end" if ending[2] else None
     return next((role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, normalise(heading))), None)
 
 
@@ -101,7 +118,7 @@ def find_layout(path: Path, rows: list[Row], options: HypnogramOptions) -> Table
     if len(above) > len(STAGES) + 1:  # more than a summary of the night would have
         cause = f"it has stages in line {above[0].line}, above the headings in line {rows[at or 0].line}"
         raise InputError(path, cause, "Save each table as a file of its own.")
-    staged = [row for row in below if _is_stage(row.cell(stage), codes)][-1000:]
+    staged = [row for row in below if _is_any_stage(row.cell(stage), codes)][-1000:]
     columns = {"stage": stage} | _time_columns(path, staged or below[-1000:], named, stage, is_sure=bool(staged))
     placed_by = columns.get("start", columns.get("epoch"))
 
@@ -140,7 +157,7 @@ def _heading_row(rows: list[Row], wanted: str | None) -> int | None:
         """One known word is enough only above the stages. Unless it names them, it must be directly above."""
         if len(roles[i]) != 1:
             return len(roles[i]) > 1
-        if i >= first_stage or top[i].cells[0].endswith(":") or any(map(parse_stamp, top[i].cells)):
+        if i >= first_stage or re.search(r"[:=](\s|$)", top[i].cells[0]) or any(map(parse_stamp, top[i].cells)):
             return False
         directly_above = i + 1 == first_stage < len(top) and len(top[i].cells) == len(top[i + 1].cells) > 1
         return bool(roles[i] & {"stage", "event"}) or directly_above
@@ -232,6 +249,15 @@ def _time_columns(
         for parse in (parse_seconds, parse_clock):
             if usable := [i for i in named[role] if i != stage and _mostly(rows, i, parse)]:
                 found.setdefault(role, usable[0])
+    clocks = [i for i in named["start"] if _mostly(rows, i, parse_clock)]
+    if (
+        clocks and found["start"] not in clocks and "duration" not in found
+    ):  # a heading such as `seconds` may mean either
+        lengths = [parse_seconds(row.cell(found["start"])) or 0 for row in rows]
+        starts = [parse_clock(row.cell(clocks[0])) or 0 for row in rows]
+        steps = zip(lengths, itertools.pairwise(starts), strict=False)
+        if sum(abs((b - a) % DAY_S - length) <= 1 for length, (a, b) in steps) > max(1, len(rows) - 1) * 0.6:
+            found |= {"start": clocks[0], "duration": found["start"]}
     if {"start", "epoch"} & set(found) or not is_sure:
         return found
     if named["start"]:
@@ -262,7 +288,19 @@ def _unheaded_time_columns(rows: list[Row], taken: set[int]) -> dict[str, int]:
                 found.setdefault("end", column)
             elif "start" in found and _are_durations(values, starts):
                 found.setdefault("duration", column)
+    for column in _every_column(rows) if starts else ():
+        # Numbers that advance by one while a clock advances by an epoch are not seconds.
+        if (steady_step(starts, [parse_clock(row.cell(column)) for row in rows]) or 0) >= _SHORTEST_EPOCH_S:
+            return found | {"epoch": found["start"], "start": column}
     return found
+
+
+def steady_step(numbers: Sequence[float | None], times: Sequence[float | None]) -> float | None:
+    """The seconds per epoch, if nearly all rows agree on it."""
+    points = [(n, t) for n, t in zip(numbers, times, strict=True) if n is not None and t is not None]
+    steps = sorted(round((t2 - t1) / (n2 - n1), 1) for (n1, t1), (n2, t2) in itertools.pairwise(points) if n1 != n2)
+    middle = steps[len(steps) // 2] if len(steps) > 2 else None
+    return middle if steps.count(middle or 0) > 0.8 * len(steps) else None
 
 
 def _are_durations(values: Sequence[float], starts: Sequence[float]) -> bool:
@@ -298,3 +336,8 @@ def _meaning(cell: str) -> int | str | None:
 
 def _is_stage(cell: str, codes: Collection[str] = ()) -> bool:
     return bool(cell) and (_meaning(cell) is not None or label_key(cell) in codes)
+
+
+def _is_any_stage(cell: str, codes: Collection[str]) -> bool:
+    """For a column that is known to hold the stages. In another, `light` or `sleep` may mean anything."""
+    return _is_stage(cell, codes) or bool(coarse_classes(cell))

@@ -14,14 +14,12 @@ from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
 
 _LUNA_TIMES = {3: (1, 2), 4: (2, 3), 6: (3, 4)}
 """For each number of columns, which hold the start and the stop."""
-_LUNA_UNSCORED = ("L", "G")
-"""Lights on, and a gap."""
 
 
 def from_rows(path: Path, rows: list[Row], options: HypnogramOptions) -> Hypnogram:
     first = _words(rows[0]) if rows else []
     if path.suffix.lower() in (".annot", ".eannot"):
-        rows = [Row(row.line, ["?", *row.cells[1:]]) if row.cell(0) in _LUNA_UNSCORED else row for row in rows]
+        rows = [Row(row.line, ["?", *row.cells[1:]]) if row.cell(0) == "G" else row for row in rows]  # a gap
     if first[:2] == ["class", "instance"] or (
         path.suffix.lower() == ".annot" and first[:1] != ["Epoch"] and len(first) > 2
     ):

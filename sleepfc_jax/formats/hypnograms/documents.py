@@ -4,7 +4,7 @@ import dataclasses
 import datetime as dt
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,15 @@ from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import Row, normalise
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
-from sleepfc_jax.formats.hypnograms.names import is_event, is_stage_word
+from sleepfc_jax.formats.hypnograms.names import coarse_classes, is_event, is_stage_word
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.hypnograms.sidecars import stated_seconds
 from sleepfc_jax.formats.hypnograms.tables import from_table
-from sleepfc_jax.formats.hypnograms.times import parse_number
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights, find_lights
+from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
+from sleepfc_jax.formats.recordings.annotations import Annotation, Lights, find_lights
 
 EXPORT_AGAIN = "Export the hypnogram again."
+_LENGTH_KEY = r"epoch ?(len|dur|sec|size|s\b).*|freq"
 _SESSION = ("Duration", "LightsOff", "LightsOn")
 _AUTOMATIC_SCORERS = ("yasa", "gssc", "nidra", "sleepyland")
 """As ScoringHero names them in an epoch's `source`."""
@@ -140,7 +142,7 @@ def _events(root: Element, tag: str) -> dict[str, Any]:
         for event in root.iterfind(".//{*}ScoredEvent")
         if (start_s := parse_number(_text(event, "Start"))) is not None and is_event(_text(event, tag))
     )
-    return {"events": events, "lights": find_lights((event.onset_s, event.text) for event in events)}
+    return {"events": events, "lights": find_lights(events)}
 
 
 def _start(text: str) -> dict[str, Any]:
@@ -173,6 +175,8 @@ def from_json(path: Path, text: str, options: HypnogramOptions) -> Hypnogram:
         return _from_object(path, content, text, options)
     if not isinstance(content, list):
         raise _unknown_layout(path, text, "a list of stages")
+    if _are_rows(content) and not _holds_stages(content) and dict(_nested(content)):
+        return _from_nested(path, content, options)
     if 1 <= len(content) <= 2 and all(isinstance(part, list) for part in content) and _are_rows(content[0]):
         return _scoring_hero(path, content[0], options)
     return _from_items(path, content, options)
@@ -185,21 +189,56 @@ def _from_object(path: Path, content: dict[str, Any], text: str, options: Hypnog
         if isinstance(value, dict) and value and all(map(str.isdigit, value)):
             lists = {"index": list(value)} | lists | {key: list(value.values())}
     named = [key for key in lists if key == options.stage_column or re.search("stag|hypno", key.lower())]
-    if not named:
+    if not (named := named or [key for key in lists if _holds_stages(lists[key])]):
+        if dict(_nested(content)):
+            return _from_nested(path, content, options)
         if any("levels" in map(str.lower, v) for v in content.values() if isinstance(v, dict)):
             raise NoStagesError(path, "it is not a list of stages", 'Give a hypnogram, such as ["W", "N1", "N2"].')
         raise _unknown_layout(path, text, 'a list of stages, or an object with such a list under "stages"')
-    for key, value in content.items():
-        if re.fullmatch(r"epoch ?(len|dur|sec|size|s\b).*", normalise(key)) and type(value) in (int, float):
-            options = dataclasses.replace(options, epoch_seconds=options.epoch_seconds or value)
+    stated = {normalise(key): str(value) for key, value in content.items() if type(value) in (int, float, str)}
+    lengths = (
+        stated_seconds(value)
+        for key, value in stated.items()
+        if re.fullmatch(_LENGTH_KEY, key) and (key != "freq" or value[-1:].isalpha())
+    )
+    options = dataclasses.replace(options, epoch_seconds=options.epoch_seconds or next(filter(None, lengths), None))
     columns = {key: value for key, value in lists.items() if len(value) == len(lists[named[0]])}
     if len(named) > 1 and not options.stage_column and not set(named) <= set(columns):
         raise InputError(path, f"{listing(named)} could each hold the stages", f"Choose with {flag('stage_column')}.")
-    if len(columns) == 1 or _are_rows(lists[named[0]]):
-        return _from_items(path, lists[named[0]], options)
-    return _from_items(
-        path, [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], options
-    )
+    items = lists[named[0]]
+    if len(columns) > 1 and not _are_rows(items):
+        items = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    hypnogram = _from_items(path, items, options)
+    starts = (parse_clock(value) for key, value in stated.items() if re.fullmatch(r"start( ?(date ?)?time)?", key))
+    if hypnogram.timing != "clock" and hypnogram.unused_start_s is None:
+        hypnogram = dataclasses.replace(hypnogram, unused_start_s=next(starts, None))
+    scorer = stated.get("scorer", "")
+    return dataclasses.replace(hypnogram, labelled_by=scorer) if scorer.lower() in _AUTOMATIC_SCORERS else hypnogram
+
+
+def _nested(content: object, place: str = "", depth: int = 6) -> Iterator[tuple[str, list[Any]]]:
+    """Yields the lists of stages that lie deeper in a document, each with its path."""
+    if isinstance(content, list) and _holds_stages(content):
+        yield place.strip("/"), content
+    elif isinstance(content, list | dict) and depth:
+        for key, value in content.items() if isinstance(content, dict) else enumerate(content):
+            yield from _nested(value, f"{place}/{key}", depth - 1)
+
+
+def _from_nested(path: Path, content: object, options: HypnogramOptions) -> Hypnogram:
+    found = dict(_nested(content))
+    name = _choose(path, {place: [(str(items),)] for place, items in found.items()}, options)
+    return _from_items(path, found[name], dataclasses.replace(options, stage_column=None))
+
+
+def _holds_stages(items: list[Any]) -> bool:
+    """Whether its items name stages, or are rows of which one cell does."""
+    rows = [item.values() if isinstance(item, dict) else [item] for item in items[:2000]]
+    words = [
+        [cell for cell in row if isinstance(cell, str) and (is_stage_word(cell) or coarse_classes(cell))]
+        for row in rows
+    ]
+    return sum(map(bool, words)) > len(rows) / 2
 
 
 def _scoring_hero(path: Path, epochs: list[dict[str, Any]], options: HypnogramOptions) -> Hypnogram:

@@ -10,19 +10,35 @@ from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span, Timing
-from sleepfc_jax.formats.hypnograms.names import CODES_HELP, interpret, is_event
+from sleepfc_jax.formats.hypnograms.names import (
+    CODES_HELP,
+    interpret,
+    is_event,
+    is_scored_event,
+    may_be_a_stage,
+    parse_codes,
+)
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.recordings.annotations import Annotation, find_lights
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.recording import Annotation, find_lights
-from sleepfc_jax.stages import EPOCH_S, UNSCORED
+from sleepfc_jax.stages import EPOCH_S, N2, UNSCORED
 
 _EPOCH_LENGTHS_S = (10, 60)
 """Epochs outside this range are more likely a sign of times in another unit, so they need --epoch-seconds."""
+_ROUNDING_S = 5
 _USE_CODES = f"say what the labels mean with {flag('codes')}: {CODES_HELP}."
 
 
 class NoStagesError(InputError):
     """The file is readable, but no stage was found in it."""
+
+
+class OnlyEventsError(NoStagesError):
+    """The file lists arousals or the like. Such a file may lie beside a hypnogram, and is no fault."""
+
+
+def only_events(path: Path) -> OnlyEventsError:
+    return OnlyEventsError(path, "it is a list of events, and not a hypnogram", "Give the file that has the stages.")
 
 
 class Entry(NamedTuple):
@@ -42,7 +58,8 @@ def from_list(path: Path, labels: Sequence[tuple[str, str]], options: HypnogramO
 
 def from_entries(path: Path, entries: Sequence[Entry], timing: Timing, options: HypnogramOptions) -> Hypnogram:
     """The entries may include events other than stages."""
-    stage_of, warnings = interpret([entry.label for entry in entries], options.codes)
+    entries, lit = _without_lit_epochs(path, entries, options)
+    stage_of, scale, warnings = interpret([entry.label for entry in entries], options.codes)
     staged = sorted((entry for entry in entries if entry.label in stage_of), key=lambda entry: entry.onset_s)
     others = [entry for entry in entries if entry.label not in stage_of]
     if all(stage_of[entry.label] == UNSCORED for entry in staged):
@@ -50,22 +67,54 @@ def from_entries(path: Path, entries: Sequence[Entry], timing: Timing, options: 
     check_duration(path, staged[-1].onset_s - staged[0].onset_s)
 
     timed = sum(bool(entry.duration_s) for entry in staged) > len(staged) / 2
-    durations = (_given_durations if timed else _implied_durations)(path, staged, options, warnings)
+    marks = [Annotation(entry.onset_s, entry.duration_s, entry.label) for entry in others]
+    if timed:
+        durations = _given_durations(path, staged, options, warnings)
+    else:
+        durations = _implied_durations(path, staged, options, find_lights(marks).on_s, warnings)
     spans = [Span(e.onset_s, length, stage_of[e.label]) for e, length in zip(staged, durations, strict=True) if length]
 
     # Where a stage lasts until the next row, any unknown row after its first epoch might end it.
     solid = spans if timed else [span._replace(duration_s=min(span.duration_s, options.epoch_s)) for span in spans]
-    if unknown := _unknown_stages(others, solid, options.epoch_s, timed=timed, may_be_events=timing != "position"):
+    unknown, doubtful = _in_holes(others, solid, options.epoch_s, timed=timed, may_be_events=timing != "position")
+    if unknown:
         cause = f"{unknown[0].where} has {unknown[0].label[:40]!r}, which is not a known stage"
         raise InputError(path, cause, f"Correct it, or {_USE_CODES}")
+    if doubtful:
+        labels = listing(list(dict.fromkeys(repr(entry.label[:40]) for entry in doubtful)), 3)
+        warnings.append(
+            f"{labels} were taken for events, but no stage has their time; if they are stages, give --codes"
+        )
     short = [e for e, length in zip(staged, durations, strict=True) if not length and stage_of[e.label] != UNSCORED]
     if lost := [entry.where for entry in short if entry.onset_s < spans[-1].onset_s and not _is_covered(entry, spans)]:
         warnings.append(f"stages that have no duration, or a very short one, were left out ({listing(lost, 3)})")
-    lights = find_lights((entry.onset_s, entry.label) for entry in others)
-    events = tuple(
-        Annotation(entry.onset_s, entry.duration_s, entry.label) for entry in others if is_event(entry.label)
-    )
-    return Hypnogram(path, spans, timing, options, lights=lights, events=events, warnings=tuple(warnings))
+
+    # Each lit epoch is an interval, however short.
+    lit_spans = [span for span in spans if span.onset_s in lit]
+    switches = [Annotation(span.onset_s, span.duration_s, "lights on") for span in lit_spans]
+    switches += [Annotation(span.end_s, 0, "lights off") for span in lit_spans if span.end_s not in lit]
+    lights = find_lights(marks + switches, max(span.end_s for span in spans))
+    events = tuple(mark for mark in marks if is_event(mark.text))
+    return Hypnogram(path, spans, timing, options, lights=lights, events=events, scale=scale, warnings=tuple(warnings))
+
+
+def _without_lit_epochs(
+    path: Path, entries: Sequence[Entry], options: HypnogramOptions
+) -> tuple[Sequence[Entry], set[float]]:
+    """Unscores the epochs that are labelled `L`, for lights on, and returns their onsets.
+
+    Where there is no N2, `L` may be light sleep. Where it falls within a stage, it is some event, such as a position.
+    """
+    onsets = {entry.onset_s for entry in entries if entry.label == "L"}
+    if not onsets or "l" in parse_codes(options.codes or "aasm"):
+        return entries, set()
+    stage_of, _, _ = interpret([entry.label for entry in entries], options.codes)
+    staged = (entry for entry in entries if entry.label in stage_of)
+    spans = sorted(Span(entry.onset_s, entry.duration_s or options.epoch_s, UNSCORED) for entry in staged)
+    is_own = N2 in stage_of.values() and not any(_is_covered(entry, spans) for entry in entries if entry.label == "L")
+    if not (is_own or path.suffix.lower() in (".annot", ".eannot")):
+        return entries, set()
+    return [entry._replace(label="?") if entry.label == "L" else entry for entry in entries], onsets
 
 
 def _no_stages(path: Path, staged: Sequence[Entry], others: Sequence[Entry]) -> NoStagesError:
@@ -73,6 +122,8 @@ def _no_stages(path: Path, staged: Sequence[Entry], others: Sequence[Entry]) -> 
     if unknown and len(unknown) <= min(10, unknown.total() - 1):
         cause = f"none of its labels ({listing(list(map(repr, unknown)))}) is a known stage"
         return NoStagesError(path, cause, f"If they are stages, {_USE_CODES}")
+    if others and not staged and sum(is_scored_event(entry.label) for entry in others) > len(others) / 2:
+        return only_events(path)
     if staged and not others:
         return NoStagesError(path, "all its epochs are unscored", f"If they are not, {_USE_CODES}")
     example = f" ({others[0].where} has {others[0].label[:40]!r})" if others else ""
@@ -101,7 +152,7 @@ def _given_durations(
 
 
 def _implied_durations(
-    path: Path, staged: Sequence[Entry], options: HypnogramOptions, warnings: list[str]
+    path: Path, staged: Sequence[Entry], options: HypnogramOptions, lights_on_s: float | None, warnings: list[str]
 ) -> list[float]:
     """With a row per epoch, a missing row leaves a hole. With a row per change, each stage lasts until the next."""
     epoch_s, pairs = options.epoch_s, list(itertools.pairwise(staged))
@@ -112,11 +163,12 @@ def _implied_durations(
         step = statistics.mode(round(gap, 3) or gap for gap in repeats)
         durations = [min(gap or step, step) for gap in [*gaps, step]]
     else:
+        last_s = max(epoch_s, lights_on_s - staged[-1].onset_s) if lights_on_s else epoch_s
         if any(gap > epoch_s + 1 for gap in gaps):
-            last = f"the last for {epoch_s:g} s"
+            last = "the last until lights-on" if last_s > epoch_s else f"the last for {epoch_s:g} s"
             warnings.append(f"it gives no durations, so each stage was taken to last until the next, {last}")
         step = min(filter(None, gaps), default=epoch_s)
-        durations = [gap or epoch_s for gap in [*gaps, epoch_s]]
+        durations = [gap or epoch_s for gap in [*gaps, last_s]]
     if step < min(_EPOCH_LENGTHS_S[0], epoch_s - 0.01) or (per_epoch and step > max(_EPOCH_LENGTHS_S[1], epoch_s)):
         remedy = "Give them in seconds or as hh:mm:ss, or name their unit (ms, min, h or epochs), as in `onset (ms)`."
         if 1 <= step < _EPOCH_LENGTHS_S[0]:
@@ -125,19 +177,38 @@ def _implied_durations(
     return durations
 
 
-def _unknown_stages(
+def _in_holes(
     others: Sequence[Entry], spans: Sequence[Span], epoch_s: float, *, timed: bool, may_be_events: bool
-) -> list[Entry]:
-    """The entries that fill whole epochs which no stage covers, unless something shows that they are other events."""
+) -> tuple[list[Entry], list[Entry]]:
+    """Looks at the unknown rows whose time no stage has. Returns those that must be stages, and those that may be."""
     jitter_s = max(_from_grid(span.onset_s - spans[0].onset_s, epoch_s) for span in spans)
+    rows = [each for each in others if not (may_be_events and is_event(each.label))]
+    if timed:  # a rounded duration may reach a little into the next row
+        rows = [each for each in rows if (each.duration_s or 0) > min(1, epoch_s / 2)]
+    rows = [
+        each
+        for each in rows
+        if not _is_covered(each._replace(onset_s=each.onset_s + min(_ROUNDING_S, (each.duration_s or 0) / 2)), spans)
+    ]
+    edges = sorted(edge for span in spans for edge in (span.onset_s, span.end_s))
 
-    def fills_epochs(entry: Entry) -> bool:
-        whole = not timed or bool(entry.duration_s and entry.duration_s > min(1, epoch_s / 2))
-        whole = whole and (not timed or _from_grid(entry.duration_s or 0, epoch_s) < 0.5)
+    def meets_a_stage(time_s: float) -> bool:
+        return bisect.bisect(edges, time_s - _ROUNDING_S) < bisect.bisect(edges, time_s + _ROUNDING_S)
+
+    def is_stage(entry: Entry) -> bool:
+        length_s = entry.duration_s or 0
         off_grid_s = _from_grid(entry.onset_s - _span_before(entry, spans).onset_s, epoch_s)
-        return whole and off_grid_s < min(0.5, 2 * jitter_s + 0.05) and not _is_covered(entry, spans)
+        fills_epochs = off_grid_s < min(0.5, 2 * jitter_s + 0.05) and (not timed or _from_grid(length_s, epoch_s) < 0.5)
+        fills_hole = length_s >= epoch_s / 2 and (
+            meets_a_stage(entry.onset_s) or meets_a_stage(entry.onset_s + length_s)
+        )
+        return fills_epochs or (fills_hole and entry.label not in within_stages) or may_be_a_stage(entry.label)
 
-    return [entry for entry in others if fills_epochs(entry) and not (is_event(entry.label) and may_be_events)]
+    within_stages = {entry.label for entry in set(others) - set(rows)}
+    inside = (entry for entry in rows if spans[0].onset_s < entry.onset_s < spans[-1].end_s)
+    # Without durations, only a grid tells an event from a change of stage.
+    doubtful = [each for each in inside if ((each.duration_s or 0) >= epoch_s if timed else jitter_s > 0.5)]
+    return list(filter(is_stage, rows)), doubtful
 
 
 def _span_before(entry: Entry, spans: Sequence[Span]) -> Span:

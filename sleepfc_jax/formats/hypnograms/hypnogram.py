@@ -11,10 +11,11 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.hypnograms.names import Scale
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import Clock, clock_text, may_have_gone_forward
+from sleepfc_jax.formats.recordings.annotations import Annotation, Lights
 from sleepfc_jax.formats.recordings.edf_header import check_duration
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights
 from sleepfc_jax.formats.stored.reviewed_file import Review
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNSCORED, Stages
 
@@ -60,6 +61,7 @@ class Hypnogram:
     warnings: tuple[str, ...] = ()
     labelled_by: str | None = None
     """The program that scored it, if the file shows that a model did."""
+    scale: Scale = field(default_factory=Scale)
     review: Review | None = None
     events: tuple[Annotation, ...] = ()
     """What it marks beside the stages, such as arousals."""

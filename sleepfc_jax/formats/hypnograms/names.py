@@ -4,10 +4,11 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import normalise
-from sleepfc_jax.stages import N1, N2, N3, REM, UNSCORED, W
+from sleepfc_jax.stages import N1, N2, N3, REM, STAGES, UNSCORED, W
 
 _NAMES = {
     W: "w wk wake awake wakefulness 0 s0 n0 eveil veille wach vigilia despierto",
@@ -23,6 +24,17 @@ _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.sp
 _FILLERS = {"sleep", "stage", "stade", "sommeil", "stadium", "schlafstadium", "schlaf", "fase", "etapa", "estadio"}
 _FILLERS |= {"sueno", "de", "del"}
 
+_COARSE = {
+    4: "light core leicht leichtschlaf leger ligero n12 n1n2",
+    3: "nrem nonrem n",
+    2: "sleep asleep unspecified s schlaf sommeil sueno",
+}
+"""Words for several stages together, by the number of classes that a scale with that word has. They are held as N2."""
+_CLASSES_OF = {name: classes for classes, names in _COARSE.items() for name in names.split()}
+SCALES = {4: "wake, light, deep and REM", 3: "wake, NREM and REM", 2: "wake and sleep"}
+_FEWEST_ONES = 10
+"""A nap may have a few epochs of N1 and no other sleep."""
+
 _DESCRIPTIONS = {
     UNSCORED: r"artefact|artifact|un(known|scor|defined|staged)|not scor|(?<!eye )movement|disconnect|missing|noise",
     N1: r"\b(n|nrem ?|non ?rem ?|stage |s)1\b",
@@ -32,10 +44,11 @@ _DESCRIPTIONS = {
     W: r"\ba?wake|\bstage w\b",
 }
 """Finds a stage in a normalised sentence."""
+_SCORED_EVENTS = re.compile(r"arous|apn(o?e|e)|hypopn|desat|snor|limb|\bp?lms?\b|\bleg\b|rera|spindle|complex")
 _EVENTS = re.compile(
-    r"arous|apn(o?e|e)|hypopn|desat|spo2|snor|limb|\bp?lms?\b|\bleg\b|rera|spindle|complex|position|supine|prone"
+    rf"{_SCORED_EVENTS.pattern}|spo2|position|supine|prone"
     r"|lights?( ?(on|off|out))|licht|lumiere|\blu[zc](es)?\b"
-    r"|calibrat|impedance|recording|analys|tachy|brady|art[ei]fact"
+    r"|calibrat|impedance|recording|analys|tachy|brady|art[ei]fact|in ?bed"
 )
 _AMBIGUOUS_CODES = ("-2", "-1", "6", "8", "a")
 """These usually mean unscored, but are stages in some schemes."""
@@ -67,22 +80,35 @@ def named_stage(label: str) -> int | None:
         return UNSCORED
     if not re.search(r"[^\W\d]|\?", label):
         return None
-    words = normalise(label.partition("|")[0]).split()  # NSRR appends the code: `Stage 2 sleep|2`
+    return _STAGE_OF.get(_bare_name(label))
+
+
+def coarse_classes(label: str) -> int | None:
+    return None if normalise(label).endswith("stages") else _CLASSES_OF.get(_bare_name(label) or normalise(label))
+
+
+@functools.lru_cache(4096)
+def _bare_name(label: str) -> str:
+    words = normalise(label.partition("|")[0]).replace("no stage", "nostage").split()  # NSRR appends `|2`, its code
     name = "".join(word for word in words if word not in _FILLERS)
-    return _STAGE_OF.get(re.sub(r"^(sleep)?(stage)?", "", name))
+    return re.sub(r"^(\w*sleepanalysis)?(a?sleep(?=.))?(stage)?", "", name)
 
 
 def parse_codes(codes: str) -> dict[str, int]:
     """Parses `--codes` into a mapping from label to stage. The keys are normalised by `label_key`."""
     if scheme := _SCHEMES.get(codes.strip().lower()):
         return scheme
-    table = {}
-    for pair in re.split(r"[,;]", re.sub(r"""[{}"']""", "", codes)):
+    return {key: N2 if (stage := named_stage(name)) is None else stage for key, name in _pairs(codes).items()}
+
+
+def _pairs(codes: str) -> dict[str, str]:
+    names = {}
+    for pair in re.split(r"[,;]", re.sub(r"""[{}"']""", "", codes)) if codes.strip().lower() not in _SCHEMES else ():
         label, *name = (part.strip() for part in re.split(r"[=:]", pair))
-        if len(name) != 1 or (stage := named_stage(name[0])) is None:
+        if len(name) != 1 or (named_stage(name[0]) is None and not coarse_classes(name[0])):
             raise InputError("--codes (or data.codes)", f"{pair!r} is not understood", f"Give {CODES_HELP}.")
-        table[label_key(label)] = stage
-    return table
+        names[label_key(label)] = name[0]
+    return names
 
 
 @functools.lru_cache(4096)
@@ -99,6 +125,15 @@ def is_event(label: str) -> bool:
     return bool(_EVENTS.search(normalise(label)))
 
 
+def is_scored_event(label: str) -> bool:
+    """Whether it is an event of the kind that a file lists by the hundred, each with the stage in which it fell."""
+    return bool(_SCORED_EVENTS.search(normalise(label)))
+
+
+def may_be_a_stage(label: str) -> bool:
+    return bool(coarse_classes(label) or re.search(r"\bsta(ge|de|dium)\b", normalise(label))) and not is_event(label)
+
+
 def described_stage(text: str) -> int | None:
     """The stage that a phrase such as `Non-REM stage 2` describes, if it describes exactly one."""
     if (stage := named_stage(text)) is not None:
@@ -107,8 +142,24 @@ def described_stage(text: str) -> int | None:
     return stages.pop() if len(stages) == 1 else None
 
 
-def interpret(labels: Sequence[str], codes: str | None) -> tuple[dict[str, int], list[str]]:
-    """Returns the stage of each label that names one, and warnings."""
+class Scale(NamedTuple):
+    """How finely a file divides sleep."""
+
+    classes: int = len(STAGES)
+    label: str = ""
+    """One that stands for several stages. A scale that is only a guess has none."""
+
+    def require_five_stages(self, path: object) -> None:
+        if self.label:
+            cause = f"it has only {SCALES[self.classes]} (as in {self.label!r}), and five stages are needed here"
+            remedy = (
+                f"Use `sleepfc stats` or `sleepfc agree`, or take that for one stage with --codes '{self.label}=N2'."
+            )
+            raise InputError(path, cause, remedy)
+
+
+def interpret(labels: Sequence[str], codes: str | None) -> tuple[dict[str, int], Scale, list[str]]:
+    """Returns the stage of each label that names one, the scale, and warnings."""
     counts = Counter(labels)
     warnings: list[str] = []
     named = {label: stage for label in counts if (stage := named_stage(label)) is not None}
@@ -128,7 +179,32 @@ def interpret(labels: Sequence[str], codes: str | None) -> tuple[dict[str, int],
     rows = sum(counts[label] for label in ambiguous)
     if not codes and rows > sum(counts[label] for label in stage_of) / 7:
         warnings.append(f"{rows} rows such as {ambiguous[0]!r} were read as unscored; --codes can say otherwise")
-    return stage_of, warnings
+
+    scale = Scale()
+    meanings = {label: _pairs(codes or "aasm").get(label_key(label), "") for label in counts}
+    if W in stage_of.values() and not {N1, N2} & {
+        stage_of[label] for label in stage_of if not coarse_classes(meanings[label])
+    }:
+        meanings |= {label: label for label in counts if label not in stage_of}
+    if coarse := {label: classes for label, name in meanings.items() if (classes := coarse_classes(name))}:
+        stage_of |= dict.fromkeys(coarse, N2)
+        scale = min(Scale(classes, label) for label, classes in coarse.items())
+        if not codes:
+            warnings.append(
+                f"it has only {SCALES[scale.classes]} (as in {scale.label!r}), so the statistics that need more are "
+                "left empty; --codes can say otherwise"
+            )
+    elif not codes and _is_only_0_and_1(counts, stage_of):
+        scale = Scale(2)
+        warnings.append(
+            "it has only 0 and 1, so 1 may mean any sleep. If so, give --codes 0=W,1=sleep; if it is N1, aasm"
+        )
+    return stage_of, scale, warnings
+
+
+def _is_only_0_and_1(counts: Counter[str], stage_of: dict[str, int]) -> bool:
+    ones = sum(count for label, count in counts.items() if as_code(label) == "1" and label in stage_of)
+    return ones >= _FEWEST_ONES and set(stage_of.values()) <= {UNSCORED, W, N1}
 
 
 def _guess_codes(keys: Sequence[str], *, has_wake: bool) -> tuple[dict[str, int], list[str]]:

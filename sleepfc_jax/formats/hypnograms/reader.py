@@ -3,10 +3,13 @@
 import contextlib
 import dataclasses
 import datetime as dt
+import io
 import re
 from collections.abc import Iterable, Mapping, Set
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes, read_tables
@@ -15,15 +18,18 @@ from sleepfc_jax.formats.hypnograms.documents import EXPORT_AGAIN, from_json, fr
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram, Span
 from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS, HypnogramOptions, flag
-from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_levels_named
+from sleepfc_jax.formats.hypnograms.sidecars import with_description, with_levels_named, with_statements
+from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.recordings.edf import read_annotations
 from sleepfc_jax.formats.recordings.edf_header import is_edf, read_header
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw, raw_annotations
 from sleepfc_jax.formats.recordings.opening import is_prepared, read_prepared_labels
-from sleepfc_jax.formats.recordings.recording import Annotation, Lights
 from sleepfc_jax.formats.stored.night_files import SCORE_COMMAND, is_model_output
 from sleepfc_jax.formats.stored.reviewed_file import ENDING, Review, is_review, review_from_rows, review_or_none
 from sleepfc_jax.stages import EPOCH_S, UNSCORED
+
+_TOP = 30
+"""The lines in which a file may say something about itself."""
 
 
 def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> Hypnogram:
@@ -36,6 +42,8 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> H
         labels = [(f"y[{i}]", label) for i, label in enumerate(read_prepared_labels(path))]
         return from_list(path, labels, HypnogramOptions(codes=options.codes or "aasm"))
     content = read_bytes(path)
+    if content.startswith(b"\x93NUMPY"):
+        return read_sequence(str(path), _array(path, content), options)
     start = decode_text(content[:4096]).lstrip()
     if not content.strip():
         raise InputError(path, "the file is empty", EXPORT_AGAIN)
@@ -45,7 +53,13 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULT_OPTIONS) -> H
         return from_xml(path, decode_text(content), options)
     if re.match(r'\{|\[\s*(["{\[\]\d-]|null|NaN|Infinity|true|false)', start):
         return from_json(path, decode_text(content), options)
-    hypnogram = _with_origin(_from_sheets(path, read_tables(path, content), with_description(path, options)), start)
+    sheets = read_tables(path, content)
+    lines = (
+        [" ".join(row.cells) for row in sheets[0][:_TOP]]
+        if content.startswith(b"PK") and sheets
+        else start.split("\n")[:_TOP]
+    )
+    hypnogram = _with_origin(_from_sheets(path, sheets, with_statements(with_description(path, options), lines)), start)
     if not options.codes and re.fullmatch(r"ucddb\d{3}_stage\.txt", path.name):
         return hypnogram.warned(
             f"it is named like a file of the UCD database, where 1 is REM. If it is one, give {flag('codes', 'ucddb')}"
@@ -66,6 +80,14 @@ def read_sequence(argument: str, stages: Any, options: HypnogramOptions, recordi
     if set(labels) == {"?"}:  # a file without stages is a mistake, but a night without signal gives this list
         return Hypnogram(Path(argument), [Span(0, len(labels) * options.epoch_s, UNSCORED)], "position", options)
     return from_list(Path(argument), [(f"item {i}", label) for i, label in enumerate(labels)], options)
+
+
+def _array(path: Path, content: bytes) -> np.ndarray:
+    try:
+        return np.atleast_1d(np.squeeze(np.load(io.BytesIO(content), allow_pickle=False)))
+    except (ValueError, EOFError, MemoryError, OverflowError, SyntaxError) as error:
+        remedy = "Save the stages as numbers, or with astype(str)."
+        raise InputError(path, "this array is damaged, or holds Python objects", remedy) from error
 
 
 def _from_sheets(path: Path, sheets: list[list[Row]], options: HypnogramOptions) -> Hypnogram:
@@ -123,8 +145,7 @@ def _from_review(path: Path, review: Review) -> Hypnogram:
     """A review is always on the recording's own epochs, so the options for a lab's other hypnograms don't apply."""
     epochs = enumerate(zip(review.stages.tolist(), review.by_people.tolist(), strict=True))
     spans = [Span(i * EPOCH_S, EPOCH_S, stage, checked) for i, (stage, checked) in epochs]
-    lights = Lights(*(epoch and epoch * EPOCH_S for epoch in (review.lights_off, review.lights_on)))
-    return Hypnogram(path, spans, "position", HypnogramOptions(), lights=lights, review=review)
+    return Hypnogram(path, spans, "position", HypnogramOptions(), lights=review.lights, review=review)
 
 
 def _with_origin_of_export(hypnogram: Hypnogram) -> Hypnogram:

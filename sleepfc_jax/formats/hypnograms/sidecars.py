@@ -1,18 +1,26 @@
-"""Reads the files beside a hypnogram that say what its numbers mean: BIDS sidecars, and Visbrain's descriptions."""
+"""Reads what is stated about a hypnogram: in its own first lines, a BIDS sidecar, or Visbrain's description."""
 
 import dataclasses
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.bids import inherited
 from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes
-from sleepfc_jax.formats.hypnograms.names import described_stage, label_key, named_stage
+from sleepfc_jax.formats.hypnograms.names import coarse_classes, described_stage, label_key, named_stage
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.stages import UNSCORED, stage_names
+
+_LENGTH = re.compile(
+    r"^\W*(?:epoch|rate|resolution)[ _]?(len\w*|dur\w*|size|sec\w*)?(?:[ _]?\(?s(?:ec\w*)?\)?)?[\s:=,;\"]+"
+    r"(\d+(?:\.\d+)?(?: ?(?:s|secs?|seconds?|min\w*))?)\W*$",
+    re.IGNORECASE | re.MULTILINE,
+)
+_LEGEND = re.compile(r"(?<![\w.:])(-?\d) ?= ?([^\W\d]\w*)")
 
 
 def sidecars(hypnogram: Path) -> list[Path]:
@@ -45,6 +53,27 @@ def with_description(path: Path, options: HypnogramOptions) -> HypnogramOptions:
     codes = ",".join(f"{code}={name}" for name, code in values.items() if named_stage(name) is not None)
     length_s = options.epoch_seconds or parse_number(values.get("time", ""))
     return dataclasses.replace(options, codes=options.codes or codes, epoch_seconds=length_s)
+
+
+def with_statements(options: HypnogramOptions, lines: Iterable[str]) -> HypnogramOptions:
+    """Takes the epochs' length and a legend of codes from the lines above the stages, unless the user gave them."""
+    text = "\n".join(lines)
+    lengths = (stated_seconds(match[2]) for match in _LENGTH.finditer(text) if match[1] or match[2][-1].isalpha())
+    legend = {
+        code: name for code, name in _LEGEND.findall(text) if named_stage(name) is not None or coarse_classes(name)
+    }
+    is_whole = len(legend) > 1 and len(legend) == len(dict(_LEGEND.findall(text)))
+    codes = ",".join(map("=".join, legend.items())) if is_whole else None
+    return dataclasses.replace(
+        options, codes=options.codes or codes, epoch_seconds=options.epoch_seconds or next(lengths, None)
+    )
+
+
+def stated_seconds(text: str) -> float | None:
+    """Reads a length such as `20`, `5.0 s` or `1min`."""
+    match = re.fullmatch(r"(\d+(?:[.,]\d+)?) ?(?:s|secs?|seconds?|(min)\w*)?", text.strip(), re.IGNORECASE)
+    seconds = (parse_number(match[1]) or 0) * (60 if match[2] else 1) if match else 0
+    return seconds if 0.1 < seconds < 600 else None
 
 
 def _description(path: Path) -> Path:

@@ -4,22 +4,30 @@ import dataclasses
 import datetime as dt
 import difflib
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.files.tables import Row
-from sleepfc_jax.formats.hypnograms.accounting import check_stage_columns, check_time_columns, check_times_run_on
+from sleepfc_jax.formats.hypnograms.accounting import (
+    check_not_events,
+    check_stage_columns,
+    check_time_columns,
+    check_times_run_on,
+)
 from sleepfc_jax.formats.hypnograms.columns import TableLayout, find_layout
 from sleepfc_jax.formats.hypnograms.entries import Entry, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.names import as_code, is_stage_word, label_key, parse_codes
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.times import (
+    DAY_S,
     HOUR_S,
     Clock,
+    as_day_number,
     clock_text,
     on_one_axis,
     parse_clock,
@@ -35,6 +43,8 @@ _NO_DATE = dt.date(1970, 1, 1)
 """MNE counts undated onsets from this day."""
 _ENOUGH_TO_BE_ENDS = 6
 """True durations are unlikely to rise from row to row for this many rows."""
+_RULE = re.compile(r"(\W)\1{4,}")
+_STATEMENT = re.compile(r"\W*(epoch|start)[\w ]*[:=]\s*\d", re.IGNORECASE)
 _TIME_REMEDY = "Give every stage an epoch number, seconds, or hh:mm:ss."
 
 
@@ -44,6 +54,8 @@ def from_table(path: Path, rows: list[Row], options: HypnogramOptions) -> Hypnog
     if _has_pandas_heading(rows, options):
         rows = rows[1:]
     layout = find_layout(path, rows, options)
+    check_not_events(path, layout)
+    _spell_out_day_numbers(path, layout)
     if not options.stage_column:
         check_stage_columns(path, layout)
     if "start" not in layout.columns:
@@ -64,6 +76,24 @@ def from_table(path: Path, rows: list[Row], options: HypnogramOptions) -> Hypnog
     if set(PROBABILITY_COLUMNS) <= set(layout.headings) and layout.heading("stage") == "stage":
         return dataclasses.replace(hypnogram, labelled_by=SCORE_COMMAND)
     return hypnogram
+
+
+def _spell_out_day_numbers(path: Path, layout: TableLayout) -> None:
+    """A spreadsheet's times count days, which shows when they lose their format. A night spans less than one."""
+    for role in ("start", "end", "duration"):
+        rows = [row for row in layout.body if parse_seconds(row.cell(layout.columns.get(role))) is not None]
+        column = layout.columns.get(role, 0)
+        days = [parse_seconds(row.cell(column)) or 0 for row in rows]
+        is_in_days = len(days) > 1 and max(days) - min(days) < 2 and any(day % 1 for day in days)
+        if not is_in_days or layout.seconds(rows[-1], role) != days[-1] or max(days) >= 2 > min(days) // 1e4:
+            continue
+        if not any(as_day_number(row.cell(column)) and layout.rounding_s(row, role) <= 1e-5 for row in rows):
+            if max(days) < 2:
+                continue
+            cause = f"{layout.name_of(column)} holds a spreadsheet's day numbers, with too few digits for the seconds"
+            raise InputError(path, cause, "Format it as hh:mm:ss, and save it again.")
+        for row, day in zip(rows, days, strict=True):
+            row.cells[column] = as_day_number(f"{round(day * DAY_S) / DAY_S:.9f}") or row.cells[column]
 
 
 def _stated_start(preamble: Iterable[Row]) -> float | None:
@@ -90,7 +120,11 @@ def _by_position(path: Path, layout: TableLayout, options: HypnogramOptions) -> 
     # A mistyped first stage must not pass for a title, or every stage would move by one epoch.
     repeats = Counter(tuple(row.cells) for row in layout.skipped)
     titles = [
-        row for row in layout.skipped if layout.body and repeats[tuple(row.cells)] == 1 and _is_title(row.cell(column))
+        row
+        for row in layout.skipped
+        if layout.body
+        and (repeats[tuple(row.cells)] == 1 or _RULE.fullmatch(row.cell(column)))
+        and _is_title(row.cell(column))
     ]
     rows = [row for row in layout.skipped if row not in titles] + layout.body
     hypnogram = from_list(path, [(f"line {row.line}", row.cell(column)) for row in rows], options)
@@ -99,7 +133,10 @@ def _by_position(path: Path, layout: TableLayout, options: HypnogramOptions) -> 
     blanks = {i * options.epoch_s: step // spacing - 1 for i, step in enumerate(steps, 1) if step >= 2 * spacing}
     may_have_heading = rows[0].cells == ["0"] and not layout.headings
     hypnogram = dataclasses.replace(hypnogram, may_have_heading=may_have_heading, blank_lines=blanks)
-    return hypnogram.warned(*(f"line {row.line} was taken for a title" for row in titles))
+    if not (lines := [row.line for row in titles if not _STATEMENT.match(row.cell(0))]):
+        return hypnogram
+    which = f"lines {listing(lines)} were" if lines[1:] else f"line {lines[0]} was"
+    return hypnogram.warned(f"{which} taken for a title")
 
 
 def _is_title(text: str) -> bool:
@@ -224,10 +261,16 @@ def _with_unused_clock(
 def _entries(
     layout: TableLayout, rows: Sequence[Row], onsets: Sequence[float], durations: Sequence[float | None]
 ) -> list[Entry]:
-    return [
-        Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, duration_s)
-        for row, onset_s, duration_s in zip(rows, onsets, durations, strict=True)
-    ]
+    entries = []
+    for row, onset_s, next_s, duration_s in zip(rows, onsets, [*onsets[1:], math.inf], durations, strict=False):
+        # The next row's onset is more exact than a duration in minutes or hours.
+        is_rounded = (
+            duration_s and "duration" in layout.columns and (rounding_s := layout.rounding_s(row, "duration")) > 1
+        )
+        if is_rounded and duration_s and abs(next_s - onset_s - duration_s) < min(rounding_s / 2 + 1, layout.epoch_s):
+            duration_s = next_s - onset_s
+        entries.append(Entry(f"line {row.line}", row.cell(layout.columns["stage"]), onset_s, duration_s))
+    return entries
 
 
 def _staged(layout: TableLayout, entries: Sequence[Entry]) -> list[Entry]:
@@ -251,13 +294,20 @@ def _placed_rows(path: Path, layout: TableLayout, role: str) -> list[Row]:
 
 
 def _duration(path: Path, layout: TableLayout, row: Row) -> float | None:
-    duration_s = layout.seconds(row, "duration")
+    duration_s, by_end_s = layout.seconds(row, "duration"), None
     start, end = layout.stamp(row, "start"), layout.stamp(row, "end")
-    if duration_s is None and start and end:
-        duration_s = seconds_between(start, end)
-    elif duration_s is None and (end_s := layout.seconds(row, "end")) is not None:
+    if start and end:
+        by_end_s = seconds_between(start, end)
+    elif (end_s := layout.seconds(row, "end")) is not None:
         is_length = row.cell(layout.columns["end"]).startswith("+")  # as Luna writes it
-        duration_s = end_s if is_length else end_s - (layout.seconds(row, "start") or 0)
+        by_end_s = end_s if is_length else end_s - (layout.seconds(row, "start") or 0)
+    # If the two differ only by rounding, the more exact one counts.
+    if duration_s is None or (
+        by_end_s is not None
+        and layout.rounding_s(row, "end") < (rounding_s := layout.rounding_s(row, "duration"))
+        and abs(by_end_s - duration_s) <= rounding_s + 1
+    ):
+        duration_s = by_end_s
     if duration_s is not None and duration_s < 0:
         if not layout.has_stage(row):
             return None

@@ -65,6 +65,18 @@ def parse_clock(cell: str) -> float | None:
     return stamp.seconds if (stamp := parse_stamp(cell)) else None
 
 
+def as_day_number(cell: str) -> str | None:
+    """Spells out a time that a spreadsheet has given in days since 1900, or as a fraction of a day."""
+    if not (match := re.fullmatch(r"([2-6]\d{4}|[01])[.,](\d{4,})", cell)):
+        return None
+    seconds = float(f"0.{match[2]}") * DAY_S
+    step = 1 if len(match[2]) > 4 else 60
+    if abs(seconds - step * round(seconds / step)) > max(0.01, DAY_S / 10 ** len(match[2])):
+        return None
+    moment = dt.datetime(1899, 12, 30) + dt.timedelta(int(match[1]), step * round(seconds / step))
+    return f"{moment:%H:%M:%S}" if len(match[1]) == 1 else f"{moment}"
+
+
 def parse_utc_offset(text: str) -> float | None:
     if text.upper() in ("Z", "UTC", "GMT"):
         return 0.0

@@ -14,6 +14,7 @@ _NOT_EEG = re.compile(r"E[CKOM]G|CHIN|LEG|IMP|QUAL|OFF|SAT|FLOW|PRESS|\b(?:[LR]O
 _SOCKET = re.compile(r"(?:EEG|\d+-)?\W*[A-H]\d\d?(?:-REF)?", re.IGNORECASE)
 _ONLY_A_SOCKET = re.compile(r"(?:EEG|\d+-)?\W*(?:[BD]\d\d?|A(?:[3-9]|\d\d)|C(?:[7-9]|\d\d))(?:-REF)?", re.IGNORECASE)
 """Names such as B4, which a cap's socket may have but no 10-20 electrode does."""
+_INVERTED = " (inverted)"
 _REGIONS = ("C4", "C3", "CZ", "F4", "F3", "FZ", "FPZ")
 """In order of preference: central leads show spindles best, and frontal leads show slow waves best."""
 
@@ -28,17 +29,26 @@ class Choice(NamedTuple):
 
     channel: int
     minus: int | None = None
+    is_inverted: bool = False
+    """Whether the channel holds the lead backwards, as `A1-C4` holds C4-A1."""
+
+    @property
+    def channels(self) -> list[int]:
+        return [self.channel] if self.minus is None else [self.channel, self.minus]
+
+    def name(self, labels: Sequence[str]) -> str:
+        return "-".join(labels[i] for i in self.channels) + _INVERTED * self.is_inverted
 
 
 def pick_lead(
     source: object, labels: Sequence[str], usable: Sequence[str], channel: str | None, prefer: str | None
-) -> tuple[list[int], list[str]]:
-    """Returns the lead's one or two channels, and a warning if it was a guess.
+) -> tuple[Choice, list[str]]:
+    """Returns the lead's channels, and a warning if it was a guess.
 
     `usable` is `labels` with the broken channels renamed. Those are read only if `channel` asks for them.
     """
     if channel:
-        return [i for i in find_channel(source, labels, channel) if i is not None], []
+        return find_channel(source, labels, channel), []
     name, warnings = choose_lead(source, usable, prefer), []
     candidates = list(filter(_is_eeg, usable))
     if name != prefer and parse_lead(name) is None and len(candidates) > 1:
@@ -46,7 +56,7 @@ def pick_lead(
             f"the lead {name!r} is a guess, because the names {listing(list(map(repr, candidates)))} do not say which "
             "is a central or frontal lead; choose one with --channel (or data.channel)"
         )
-    return [i for i in find_channel(source, usable, name) if i is not None], warnings
+    return find_channel(source, usable, name), warnings
 
 
 def parse_lead(label: str) -> Lead | None:
@@ -54,6 +64,9 @@ def parse_lead(label: str) -> Lead | None:
 
     Whatever follows the electrode, as in `C4-LER` or `C4-M1 filtered`, counts as part of its reference.
     """
+    if label.endswith(_INVERTED):
+        stored = parse_lead(label.removesuffix(_INVERTED))
+        return Lead(stored.reference, stored.electrode) if stored and stored.reference else None
     if match := _LEAD.fullmatch(re.sub(r"EEG|REF|[^A-Z0-9]", "", label.upper())):
         parts = match[1], match[2] or ""
     else:
@@ -84,8 +97,14 @@ def find_channel(source: object, labels: Sequence[str], wanted: str) -> Choice:
         [Choice(i) for i, label in enumerate(labels) if label == wanted],
         [Choice(i) for i, label in enumerate(named) if same_lead(label, wanted) or _plain(labels[i]) == _plain(wanted)],
         _derivations(named, lead),
+        [
+            Choice(i, is_inverted=True)
+            for i, label in enumerate(named)
+            if lead and lead == parse_lead(label + _INVERTED)
+        ],
         [Choice(places[first], places[second])] if first != second and {first, second} <= places.keys() else [],
         [Choice(i) for i, label in enumerate(named) if lead and lead == (_electrode(label), None)],
+        [Choice(i, is_inverted=True) for i, label in enumerate(_upright(named)) if lead == (_electrode(label), None)],
     ):
         if len(matches) == 1:
             return matches[0]
@@ -96,10 +115,11 @@ def find_channel(source: object, labels: Sequence[str], wanted: str) -> Choice:
 
 def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None) -> str:
     """Names the lead to use if the user names none: `prefer`, then its electrode, and then the most suitable EEG."""
-    named = _without_sockets(labels)
+    named = _upright(_without_sockets(labels))
 
     def is_stored(wanted: str) -> bool:
-        return any(same_lead(label, wanted) for label in named) or bool(_derivations(named, parse_lead(wanted)))
+        spellings = (spelling for label in named for spelling in (label, label + _INVERTED))
+        return any(same_lead(each, wanted) for each in spellings) or bool(_derivations(named, parse_lead(wanted)))
 
     if prefer and is_stored(prefer):
         return prefer
@@ -119,7 +139,7 @@ def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None
         candidates = [] if standard[0].startswith("C") else list(filter(_is_referential, candidates))
     if standard or candidates:
         return min([*standard, *candidates], key=rank)
-    if named != list(labels):
+    if _without_sockets(labels) != list(labels):
         cause = "its channels are named after a cap's sockets (A1, B1 and so on), which do not say where they were"
         raise _no_channel(source, labels, cause)
     raise _no_channel(source, labels, "none of its channels is named like an EEG")
@@ -127,7 +147,8 @@ def choose_lead(source: object, labels: Sequence[str], prefer: str | None = None
 
 def eeg_labels(labels: Sequence[str]) -> list[str]:
     """Returns the labels that name an EEG lead. A label that several channels share names none of them."""
-    return [label for label in _without_sockets(labels) if _is_eeg(label) and labels.count(label) == 1]
+    named = zip(_upright(_without_sockets(labels)), labels, strict=True)
+    return [name for name, label in named if _is_eeg(name) and labels.count(label) == 1]
 
 
 def by_suitability(labels: Sequence[str], prefer: str | None) -> list[str]:
@@ -137,8 +158,8 @@ def by_suitability(labels: Sequence[str], prefer: str | None) -> list[str]:
     with suppress(InputError):  # two names for one lead end the list
         while left:
             name = choose_lead("", stored := [*left, *references], prefer)
-            channel, minus = find_channel("", stored, name)
-            leads.append(name if minus is not None else stored[channel])
+            channel, minus, is_inverted = find_channel("", stored, name)
+            leads.append(name if minus is not None or is_inverted else stored[channel])
             left = left[:channel] + left[channel + 1 :] if channel < len(left) else []
     return leads
 
@@ -148,6 +169,22 @@ def _without_sockets(labels: Sequence[str]) -> list[str]:
     if sum(bool(_ONLY_A_SOCKET.fullmatch(label)) for label in labels) < 2:
         return list(labels)
     return ["(a socket)" if _SOCKET.fullmatch(label) else label for label in labels]
+
+
+def _upright(labels: Sequence[str]) -> list[str]:
+    """Marks the leads that name a mastoid first. A mastoid against the file's common reference is not one of them."""
+    leads = list(map(parse_lead, labels))
+    common = {lead.reference for lead in leads if lead and not lead.electrode.startswith("M")}
+
+    def is_backwards(lead: Lead | None) -> bool:
+        return bool(
+            lead
+            and lead.electrode.startswith("M")
+            and re.fullmatch(_SCALP, lead.reference or "")
+            and lead.reference not in common
+        )
+
+    return [label + _INVERTED * is_backwards(lead) for label, lead in zip(labels, leads, strict=True)]
 
 
 def _derivations(labels: Sequence[str], lead: Lead | None) -> list[Choice]:

@@ -11,18 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.recordings.annotations import MENTION, Annotation, Lights, find_lights
 from sleepfc_jax.formats.recordings.channels import pick_lead
 from sleepfc_jax.formats.recordings.edf_header import EXPORT_AGAIN, Header, Signal, check_duration, decode, read_header
 from sleepfc_jax.formats.recordings.recording import (
-    MENTION,
-    Annotation,
     Floats,
     LazySamples,
-    Lights,
     Recording,
     check_signal,
     check_unit,
-    find_lights,
     load_if_short,
     microvolts_per,
     unit_warning,
@@ -141,16 +138,15 @@ def read_recording(
         raise InputError(path, "it holds annotations but no signal", "Give the recording, not its hypnogram.")
     labels = [signal.label for signal in header.channels]
     usable = [signal.label if signal.is_calibrated else "(broken)" for signal in header.channels]
-    picks, warnings = pick_lead(path, labels, usable, channel, prefer)
-    signals = [header.channels[i] for i in picks]
-    name = "-".join(signal.label for signal in signals)
+    choice, warnings = pick_lead(path, labels, usable, channel, prefer)
+    signals, name = [header.channels[i] for i in choice.channels], choice.name(labels)
     if len({signal.samples for signal in signals}) > 1:
         raise InputError(path, f"the two channels of {name!r} differ in rate", "Choose another channel.")
 
     rate_hz = header.rate_hz(signals[0])
     _records(header, signals, unit, 0, 0)  # a broken channel is refused before its rate is judged
     check_signal(path, header.records * signals[0].samples, rate_hz)
-    lazy = lazy_samples(header, signals, unit)
+    lazy = lazy_samples(header, signals, unit).inverted(choice.is_inverted)
     samples = load_if_short(lazy.length, lazy.read)
     return Recording(
         source=str(path),
@@ -216,5 +212,5 @@ def _placed(records: ReadRecords, starts: np.ndarray, size: int, start: int, sto
 def _lights(header: Header) -> Lights:
     with suppress(InputError):  # a faulty annotation must not stop the signal from being scored
         if annotations_mention(header, MENTION):
-            return find_lights((each.onset_s, each.text) for each in read_annotations(header))
+            return find_lights(read_annotations(header), duration_s(header))
     return Lights()

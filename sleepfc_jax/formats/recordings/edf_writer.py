@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.files.atomic import atomic_path
-from sleepfc_jax.formats.recordings.recording import Annotation
+from sleepfc_jax.formats.recordings.annotations import Annotation
 
 _RANGE_UV = 800
 _RANGE_DIGITAL = 32767

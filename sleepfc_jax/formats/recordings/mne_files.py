@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from sleepfc_jax.errors import InputError, require_file
+from sleepfc_jax.formats.recordings.annotations import Annotation, find_lights
 from sleepfc_jax.formats.recordings.channels import pick_lead
 from sleepfc_jax.formats.recordings.recording import (
-    Annotation,
     Floats,
+    LazySamples,
     Recording,
     check_signal,
     check_unit,
     exact_rate,
-    find_lights,
     in_microvolts,
     load_if_short,
     unit_warning,
@@ -62,9 +62,11 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
     """MNE holds its samples in volts, unless `unit` says otherwise."""
     check_unit(unit)
     labels, rate_hz = list(raw.ch_names), exact_rate(raw.info["sfreq"])
-    picks, warnings = pick_lead(source, labels, usable_labels(raw), channel, prefer)
+    choice, warnings = pick_lead(source, labels, usable_labels(raw), channel, prefer)
+    picks = choice.channels
     check_signal(source, int(raw.n_times), rate_hz)
-    samples = load_if_short(int(raw.n_times), functools.partial(read_picks, raw, source, picks, unit))
+    lazy = LazySamples(int(raw.n_times), functools.partial(read_picks, raw, source, picks, unit))
+    samples = load_if_short(lazy.length, lazy.inverted(choice.is_inverted).read)
     if raw.first_time:
         warnings.append(
             f"it is cropped, so a hypnogram's onsets must count from its first sample, at {raw.first_time:g} s"
@@ -73,14 +75,14 @@ def from_raw(raw: Any, source: str, *, channel: str | None, prefer: str | None, 
     annotations = raw_annotations(raw.annotations, raw)
     return Recording(
         source=source,
-        channel="-".join(labels[i] for i in picks),
+        channel=choice.name(labels),
         samples=samples,
         rate_hz=rate_hz,
         start_date=start and start.date(),
         start_time=start and start.time().replace(microsecond=0),
         warnings=tuple(warnings),
         unit_warning=unit_warning(unit or "V", samples),
-        lights=find_lights((each.onset_s, each.text) for each in annotations),
+        lights=find_lights(annotations, float(raw.n_times / rate_hz)),
         filters_hz=(raw.info["highpass"] or None, raw.info["lowpass"] if raw.info["lowpass"] < rate_hz / 2 else None),
         bad_spans=tuple(
             (each.onset_s, each.onset_s + each.duration_s)

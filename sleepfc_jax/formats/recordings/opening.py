@@ -6,6 +6,7 @@ A prepared night is already cut into epochs. It is an `.npz` with `x` (epochs ×
 import functools
 import os
 import re
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,9 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.archives import read_npz
-from sleepfc_jax.formats.recordings.channels import by_suitability
+from sleepfc_jax.formats.files.tables import normalise
+from sleepfc_jax.formats.recordings.annotations import Annotation
+from sleepfc_jax.formats.recordings.channels import by_suitability, choose_lead, find_channel
 from sleepfc_jax.formats.recordings.edf import lazy_samples, read_annotations, read_recording
 from sleepfc_jax.formats.recordings.edf_header import RECORDING_SUFFIXES, has_signals, is_edf, read_header
 from sleepfc_jax.formats.recordings.mne_files import (
@@ -26,7 +29,6 @@ from sleepfc_jax.formats.recordings.mne_files import (
     usable_labels,
 )
 from sleepfc_jax.formats.recordings.recording import (
-    Annotation,
     LazySamples,
     Recording,
     Samples,
@@ -54,7 +56,49 @@ def open_recording(
         return read_prepared_signal(path, unit=unit)
     if needs_mne(path):
         return from_raw(open_raw(path), str(path), channel=channel, prefer=prefer, unit=unit)
+    files = _channel_files(path)
+    if (wanted := channel or prefer) and len(files) > 1 and (channel or _is_main(path, files)):
+        with suppress(InputError):  # the file itself then says that it lacks the channel
+            path = list(files.values())[find_channel(path, list(files), wanted).channel]
+            channel = None if wanted.startswith("#") else channel
     return read_recording(path, channel=channel, unit=unit, prefer=prefer)
+
+
+def other_channels(path: Path) -> list[Path]:
+    """A headband may write a file for each channel. The file of the best lead then stands for these others too."""
+    files = _channel_files(path)
+    return [each for each in files.values() if each != path] if len(files) > 1 and _is_main(path, files) else []
+
+
+def _channel_files(path: Path) -> dict[str, Path]:
+    """By label, the files that are named alike but for their one channel, and that start and end together."""
+    if not (own := _as_channel_file(path)):
+        return {}
+    words = [word for word in own[1][0].split() if word.isascii() and word in path.name.lower()]
+    others = sorted(each for each in path.parent.iterdir() if all(word in each.name.lower() for word in words))
+    return {found[0]: each for each in others if (found := _as_channel_file(each)) and found[1] == own[1]}
+
+
+def _as_channel_file(path: Path) -> tuple[str, tuple[Any, ...]] | None:
+    """Returns its label, and what it must share with the night's other files."""
+    with suppress(InputError, OSError, ValueError):
+        if path.suffix.lower() in (".edf", ".bdf"):
+            [signal] = (header := read_header(path)).channels
+            rest, found = re.subn(rf"\b{re.escape(normalise(signal.label))}\b", "", normalise(path.stem))
+            if found and normalise(signal.label):
+                return signal.label, (
+                    rest.strip(),
+                    header.start_date,
+                    header.start_time,
+                    header.records * header.record_s,
+                )
+    return None
+
+
+def _is_main(path: Path, files: dict[str, Path]) -> bool:
+    with suppress(InputError):
+        return files[list(files)[find_channel(path, list(files), choose_lead(path, list(files))).channel]] == path
+    return False
 
 
 def open_for_times(path: Path) -> Recording:
@@ -71,7 +115,8 @@ def channel_labels(path: Path) -> list[str]:
         return []
     if needs_mne(path):
         return list(open_raw(path).ch_names)
-    return [signal.label for signal in read_header(path).channels if signal.is_calibrated]
+    headers = map(read_header, [path, *other_channels(path)])
+    return [signal.label for header in headers for signal in header.channels if signal.is_calibrated]
 
 
 def is_recording(path: Path) -> bool:
@@ -121,7 +166,6 @@ def open_channels(path: Path, unit: str | None = None) -> list[Channel]:
             Channel(label, float(raw.info["sfreq"]), LazySamples(int(raw.n_times), read), in_microvolts=True)
             for label, read in zip(raw.ch_names, readers, strict=True)
         ]
-    header = read_header(path)
     return [
         Channel(
             signal.label,
@@ -130,6 +174,7 @@ def open_channels(path: Path, unit: str | None = None) -> list[Channel]:
             microvolts_per(unit or signal.unit) is not None,
             signal.unit,
         )
+        for header in map(read_header, [path, *other_channels(path)])
         for signal in header.channels
         if signal.is_calibrated
     ]

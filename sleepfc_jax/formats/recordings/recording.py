@@ -2,25 +2,18 @@
 
 import datetime as dt
 import hashlib
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.files.tables import normalise
+from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.edf_header import check_duration
 from sleepfc_jax.stages import EPOCH_S
 
-_LIGHT = r"(?:lights?|licht(?:er)?|lumieres?|luz|luces) ?"
-_OFF = re.compile(rf"{_LIGHT}(?:off|out|aus|eteintes?|apagadas?)\b")
-_ON = re.compile(rf"{_LIGHT}(?:on|an|ein|allumees?|encendidas?)\b")
-MENTION = re.compile(rb"ight|icht|umi|lu[zc]", re.IGNORECASE)
-"""A quick test of raw bytes. Text that it does not match has no annotation of the lights."""
 BLOCK = 1 << 24
 """The number of samples to work on at a time. A night of 9 hours at 512 Hz is one block."""
 
@@ -29,37 +22,6 @@ _RATES_HZ = (30, 50_000)
 _MICROVOLTS = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
 _PLAUSIBLE_UV = (1.0, 1000.0)
 """The interquartile range of scalp EEG is some tens of microvolts."""
-
-
-class Annotation(NamedTuple):
-    onset_s: float
-    """Seconds since the first sample."""
-    duration_s: float | None
-    text: str
-
-
-class Lights(NamedTuple):
-    """The times in seconds, where they are known."""
-
-    off_s: float | None = None
-    on_s: float | None = None
-
-    def or_else(self, other: "Lights") -> "Lights":
-        return Lights(*(theirs if ours is None else ours for ours, theirs in zip(self, other, strict=True)))
-
-    def shifted(self, seconds: float, after_s: float = float("-inf")) -> "Lights":
-        """Moves the times that are at `after_s` or later."""
-        return Lights(*(time if time is None or time < after_s else time + seconds for time in self))
-
-
-def find_lights(annotations: Iterable[tuple[float, str]]) -> Lights:
-    """Takes onsets and texts. Returns the first lights-off, and the last lights-on unless they went off again."""
-    texts = [
-        (onset_s, normalise(text)) for onset_s, text in annotations if MENTION.search(text.encode(errors="replace"))
-    ]
-    offs, ons = ([onset_s for onset_s, text in texts if words.search(text)] for words in (_OFF, _ON))
-    last_on = max(ons, default=None)
-    return Lights(min(offs, default=None), None if last_on is None or last_on <= max(offs, default=0) else last_on)
 
 
 @dataclass(frozen=True)
@@ -75,6 +37,9 @@ class LazySamples:
     def __getitem__(self, part: slice) -> Floats:
         start, stop, _ = part.indices(self.length)
         return self.read(start, stop)
+
+    def inverted(self, is_wanted: bool = True) -> "LazySamples":
+        return LazySamples(self.length, lambda start, stop: -self.read(start, stop)) if is_wanted else self
 
 
 Samples = Floats | LazySamples
@@ -114,6 +79,8 @@ class Recording:
     """The high-pass and the low-pass filter that the file states."""
     bad_spans: tuple[tuple[float, float], ...] = ()
     """The start and end in seconds of what the user has marked as bad."""
+    has_signal: bool = True
+    """Otherwise it only stands in for a recording that was not given, with a hypnogram's start and length."""
 
     @property
     def duration_s(self) -> float:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from sleepfc_jax.formats.files.atomic import write_json
 from sleepfc_jax.formats.files.shared_disk import exists
 from sleepfc_jax.formats.files.tables import read_csv, write_csv
-from sleepfc_jax.formats.recordings.recording import Lights
+from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.stored.run_folder import PROBABILITY_COLUMNS
 from sleepfc_jax.stages import EPOCH_S, FLAGS, UNSCORED, UNUSABLE, Stages, stage_codes, stage_names
 from sleepfc_jax.version import __version__
@@ -29,6 +29,8 @@ _NIGHT_FORMAT = "sleepfc-night"
 SUMMARY_COLUMNS = ("recording", "output")
 NIGHTS_COLUMNS = ("night", "subject", "group", "reviewed_share")
 GROUP_COLUMNS = ("group", "statistic")
+COMPARISON_COLUMNS = ("group_a", "group_b", "statistic")
+PAIR_COLUMNS = ("a", "b", "night", "subject")
 _MARKS = {
     ".csv": ",".join(_EARLIER_COLUMNS),
     ".json": f'"format": "{_NIGHT_FORMAT}"',
@@ -99,16 +101,19 @@ def is_model_output(path: Path) -> bool:
 
 
 def is_table_of_nights(path: Path) -> bool:
-    """Whether it is the summary of `score`, or one of the tables of `stats`."""
-    headings = tuple(",".join(columns) for columns in (SUMMARY_COLUMNS, NIGHTS_COLUMNS, GROUP_COLUMNS))
+    """Whether it is the summary of `score`, or one of the tables of `stats` or `agree`."""
+    headings = tuple(
+        ",".join(columns)
+        for columns in (SUMMARY_COLUMNS, NIGHTS_COLUMNS, GROUP_COLUMNS, COMPARISON_COLUMNS, PAIR_COLUMNS)
+    )
     return path.suffix == ".csv" and start_of(path).startswith(headings)
 
 
-def start_of(path: Path) -> str:
+def start_of(path: Path, size: int = 256) -> str:
     if not path.is_file():
         return ""
     with path.open("rb") as file:
-        return file.read(256).removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        return file.read(size).removeprefix(codecs.BOM_UTF8).decode("latin-1")
 
 
 class NightRecord(NamedTuple):
@@ -163,13 +168,24 @@ def read_night_record(path: Path) -> NightRecord | None:
             int(record["epochs"]),
             bool(record["simulated"]),
             dt.time.fromisoformat(record["start_time"]) if record["start_time"] else None,
-            Lights(float(record["lights_off_s"]), float(record["lights_on_s"])),
+            _lights(record),
             record["channel"].split(", "),
             [{key: str(model[key]) for key in ("file", "name")} for model in record["models"]],
             list(map(str, record["warnings"])),
         )
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
+
+
+def _lights(record: Mapping[str, Any]) -> Lights:
+    """The ends of the recording are no lights."""
+    off_s, on_s = float(record["lights_off_s"]), float(record["lights_on_s"])
+    pairs = itertools.pairwise(record.get("periods", ()))
+    breaks = tuple((float(before["lights_on_s"]), float(after["lights_off_s"])) for before, after in pairs)
+    has_off, has_on = (record.get(key, "recording") != "recording" for key in ("in_bed_from", "in_bed_to"))
+    return Lights(
+        off_s if has_off or off_s else None, on_s if has_on or on_s < record["epochs"] * EPOCH_S else None, breaks
+    )
 
 
 def summary_in(folder: Path) -> Path:

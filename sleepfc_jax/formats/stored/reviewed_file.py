@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.tables import Row, read_bytes, read_tables, write_csv
+from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.stored.versions import check_version
 from sleepfc_jax.stages import EPOCH_S, STAGES, Stages, stage_codes, stage_names
 
@@ -49,6 +50,11 @@ class Review:
     @property
     def in_bed(self) -> slice:
         return slice(self.lights_off or 0, self.lights_on or len(self.stages))
+
+    @property
+    def lights(self) -> Lights:
+        off_s, on_s = (epoch and epoch * EPOCH_S for epoch in (self.lights_off, self.lights_on))
+        return Lights(off_s, on_s)
 
     @property
     def is_blind(self) -> bool:
@@ -152,7 +158,7 @@ def review_or_none(path: Path) -> Review | None:
 
 
 def _headings(row: Row) -> list[str]:
-    return [cell.lower() for cell in row.cells]
+    return [cell.lower().replace(" ", "_") for cell in row.cells]
 
 
 def _whole_number(text: str) -> int | None:
