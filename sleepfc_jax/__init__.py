@@ -16,6 +16,7 @@ from sleepfc_jax.version import __version__
 
 if TYPE_CHECKING:
     from sleepfc_jax.api import (
+        agree,
         evaluate,
         fit,
         load_config,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
         load_run,
         read_hypnogram,
         sleep_statistics,
+        stats,
         train,
     )
     from sleepfc_jax.config import default_config
@@ -40,6 +42,7 @@ __all__ = [
     "ScoredNight",
     "TrainingError",
     "__version__",
+    "agree",
     "default_config",
     "evaluate",
     "fit",
@@ -49,6 +52,7 @@ __all__ = [
     "load_run",
     "read_hypnogram",
     "sleep_statistics",
+    "stats",
     "train",
 ]
 

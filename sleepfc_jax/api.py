@@ -25,6 +25,8 @@ from sleepfc_jax.stages import stage_names
 from sleepfc_jax.system.progress import reporting
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sleepfc_jax.training.exported import FlaxModel
 
 PathLike = str | os.PathLike[str]
@@ -263,7 +265,9 @@ def read_hypnogram(
         >>> stages = sleepfc_jax.read_hypnogram("nights/a.txt")
     """
     options = HypnogramOptions(codes, epoch_seconds, stage_column)
-    return stage_names(_with_warnings(read_file(require_path("path", path), options)).stages)
+    hypnogram = read_file(require_path("path", path), options)
+    hypnogram.scale.require_five_stages(path)
+    return stage_names(_with_warnings(hypnogram).stages)
 
 
 def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -> dict[str, float | None]:
@@ -282,7 +286,112 @@ def sleep_statistics(stages: Iterable[str | int], *, codes: str | None = None) -
     """
     from sleepfc_jax.analysis.sleep_statistics import sleep_statistics as compute
 
-    return compute(_with_warnings(read_sequence("stages", stages, HypnogramOptions(codes))).stages)
+    hypnogram = _with_warnings(read_sequence("stages", stages, HypnogramOptions(codes)))
+    return compute(hypnogram.stages, hypnogram.scale.classes)
+
+
+def stats(
+    nights: PathLike | Iterable[PathLike],
+    out: PathLike | None = None,
+    *,
+    hypnogram_dir: PathLike | None = None,
+    statistics: Iterable[str] = (),
+    figures: str | None = None,
+    **reading: Any,
+) -> dict[str, "pd.DataFrame"]:
+    """Computes sleep statistics by night and by group, and compares the groups, as `sleepfc stats` does.
+
+    Args:
+        nights: Hypnograms, folders of them, or a manifest.
+        out: A folder for the tables and `report.html`. By default nothing is written.
+        hypnogram_dir: Where the hypnograms are, if not beside the recordings.
+        statistics: The names of those to plot and test. The default is the usual ones.
+        figures: "svg" or "pdf", to also save each figure of the report in `out`/`figures`.
+        **reading: How to read the hypnograms: `codes` and the other keywords of `Model.score` for that.
+
+    Returns:
+        The data frames "nights", "groups", "comparisons" and "warnings". Read the last of them first.
+
+    Example:
+        >>> tables = sleepfc_jax.stats("nights")
+        >>> minutes = tables["nights"]["total_sleep_min"]
+    """
+    from sleepfc_jax.cohorts import read_cohort
+    from sleepfc_jax.report.cohort_report import CohortReport
+
+    _check_figures(figures)
+    paths = [require_path("nights", each) for each in _listed(nights)]
+    folder = None if hypnogram_dir is None else require_path("hypnogram_dir", hypnogram_dir)
+    with reporting():
+        read, _, warnings = read_cohort(paths, folder, _options(reading))
+        report = CohortReport(read, _listed(statistics))
+        if out is not None:
+            report.write(require_path("out", out), warnings, figures)
+    return _frames(report.tables, warnings)
+
+
+def agree(
+    sources: Mapping[str, PathLike] | Iterable[PathLike],
+    out: PathLike | None = None,
+    *,
+    reference: str | None = None,
+    classes: int | None = None,
+    automatic: Iterable[str] = (),
+    figures: str | None = None,
+    **reading: Any,
+) -> dict[str, "pd.DataFrame"]:
+    """Measures the agreement between scorers, models or devices on the same nights, as `sleepfc agree` does.
+
+    Args:
+        sources: Two or more folders of hypnograms, manifests or files, by name. In a list, each has its folder's name.
+        out: A folder for `agreement.json`, the consensus and `report.html`. By default nothing is written.
+        reference: The source that differences are taken from. The default is the first person.
+        classes: 5, 4, 3 or 2. The default is as many as every source has.
+        automatic: The sources that are models or devices, if their files don't show it.
+        figures: "svg" or "pdf", to also save each figure of the report in `out`/`figures`.
+        **reading: How to read the hypnograms, as for `stats`.
+
+    Returns:
+        The data frames "pairs", "against_consensus", "verdicts", "nights", "statistics" and "warnings".
+
+    Example:
+        >>> tables = sleepfc_jax.agree({"first": "nights", "second": "nights"})
+        >>> kappa = tables["pairs"]["kappa"]
+    """
+    from sleepfc_jax.report.agreement_report import AgreementReport
+    from sleepfc_jax.scorings import named_sources, read_agreement
+
+    _check_figures(figures)
+    folder = None if out is None else require_path("out", out)
+    if isinstance(sources, Mapping):
+        named = {str(name): require_path("sources", path) for name, path in sources.items()}
+    else:
+        named = named_sources(require_path("sources", each) for each in _listed(sources))
+    with reporting():
+        agreement, _, warnings = read_agreement(
+            named, _options(reading), reference=reference, classes=classes, automatic=_listed(automatic), out=folder
+        )
+        report = AgreementReport(agreement, warnings)
+        if folder:
+            report.write(folder, figures)
+    return _frames(report.tables, warnings)
+
+
+def _listed(values: object) -> list[Any]:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def _options(reading: Mapping[str, Any]) -> HypnogramOptions:
+    if unknown := reading.keys() - (known := vars(HypnogramOptions())):
+        raise InputError(min(unknown), "there is no such keyword", f"The hypnograms' options are {', '.join(known)}.")
+    return HypnogramOptions(**reading)
+
+
+def _frames(tables: Mapping[str, Sequence[Mapping[str, Any]]], warnings: Sequence[str]) -> dict[str, "pd.DataFrame"]:
+    import pandas as pd
+
+    frames = {name: pd.DataFrame(rows) for name, rows in tables.items()}
+    return frames | {"warnings": pd.DataFrame({"warning": warnings})}
 
 
 def _checked(config: ConfigDict | PathLike) -> ConfigDict:

@@ -1,24 +1,26 @@
 """How well a model's sleep statistics agree with a scorer's, after Bland and Altman, and Menghini et al. 2021."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from sleepfc_jax.analysis.sleep_statistics import sleep_statistics
+from sleepfc_jax.analysis.sleep_statistics import Statistics, sleep_statistics
 from sleepfc_jax.formats.stored.run_folder import Predictions
 from sleepfc_jax.stages import STAGES
 
 COMPARED = (
     *("total_sleep_min", "sleep_efficiency", "onset_latency_min", "persistent_sleep_latency_min"),
     *("rem_latency_min", "N2_latency_min", "N3_latency_min", "wake_after_onset_min"),
-    *(f"{stage}_min" for stage in STAGES),
+    *("wake_after_onset_aasm_min", *(f"{stage}_min" for stage in STAGES)),
 )
 FEWEST_SUBJECTS = 3
 _ALPHA = 0.05
-_SDS = 1.96
+_SDS, _MEAN_DEVIATIONS = 1.96, 2.46
+"""Either spans 95% of a normal distribution (Bland and Altman 1999)."""
+_MOST_FOR_SHAPIRO = 5000
 
 Doubles = NDArray[np.float64]
 
@@ -35,11 +37,16 @@ def paired_statistics(nights: Sequence[Predictions]) -> dict[str, Pairs]:
     """Both hypnograms cover the same epochs: those from the first to the last that the scorer staged."""
     scorer = [sleep_statistics(night.in_place(night.truth)) for night in nights]
     model = [sleep_statistics(night.in_place(night.stages)) for night in nights]
-    subjects = np.array([night.subject for night in nights], str)
-    return {
-        name: Pairs(np.array([s[name] for s in scorer], float), np.array([m[name] for m in model], float), subjects)
-        for name in COMPARED
-    }
+    return as_pairs(scorer, model, [night.subject for night in nights], COMPARED)
+
+
+def as_pairs(
+    scorer: Sequence[Statistics], model: Sequence[Statistics], subjects: Sequence[str], names: Iterable[str]
+) -> dict[str, Pairs]:
+    def values(nights: Sequence[Statistics], name: str) -> Doubles:
+        return np.array([night[name] for night in nights], float)
+
+    return {name: Pairs(values(scorer, name), values(model, name), np.array(subjects, str)) for name in names}
 
 
 def bland_altman(pairs: Pairs) -> dict[str, Any]:
@@ -54,7 +61,7 @@ def bland_altman(pairs: Pairs) -> dict[str, Any]:
         "nights_with_one_value": int(np.sum(np.isnan(pairs.scorer) != np.isnan(pairs.model))),
         "bias": float(differences.mean()) if differences.size else None,
         **dict.fromkeys(("lower", "upper", "bias_interval", "lower_interval", "upper_interval", "interval_method")),
-        **dict.fromkeys(("proportional_bias", "heteroscedasticity")),
+        **dict.fromkeys(("proportional_bias", "heteroscedasticity", "bias_line", "half_width_line")),
     }
     if sums.shape[1] < FEWEST_SUBJECTS:
         return result
@@ -65,10 +72,16 @@ def bland_altman(pairs: Pairs) -> dict[str, Any]:
     def by_subject(values: Doubles) -> Doubles:  # a person's nights are not independent
         return np.bincount(subject, values) / sums[0]
 
+    bias, half_width = [result["bias"], 0.0], [result["upper"] - result["bias"], 0.0]
     if trend := _trend(by_subject(scorer), by_subject(differences)):
-        residuals = abs(differences - trend["intercept"] - trend["slope"] * scorer)
-        result |= {"proportional_bias": trend, "heteroscedasticity": _trend(by_subject(scorer), by_subject(residuals))}
-    return result
+        residuals = differences - trend["intercept"] - trend["slope"] * scorer
+        spread = _trend(by_subject(scorer), by_subject(abs(residuals)))
+        result |= {"proportional_bias": trend, "heteroscedasticity": spread}
+        if trend["found"]:
+            bias, half_width = [trend["intercept"], trend["slope"]], [_SDS * float(residuals.std(ddof=1)), 0.0]
+        if spread and spread["found"]:
+            half_width = [_MEAN_DEVIATIONS * spread["intercept"], _MEAN_DEVIATIONS * spread["slope"]]
+    return result | {"bias_line": bias, "half_width_line": half_width}
 
 
 def _bias_and_limits(counts: Doubles, totals: Doubles, squares: Doubles, axis: int = -1) -> Doubles:
@@ -82,7 +95,9 @@ def _bias_and_limits(counts: Doubles, totals: Doubles, squares: Doubles, axis: i
 def _intervals(differences: Doubles, sums: Doubles) -> tuple[str, list[list[float]]]:
     """The usual formulas need independent, normal differences. Otherwise whole subjects are resampled."""
     nights = len(differences)
-    if np.ptp(differences) < 1e-9 or (nights == sums.shape[1] and stats.shapiro(differences).pvalue >= _ALPHA):
+    if np.ptp(differences) < 1e-9 or (
+        nights == sums.shape[1] and stats.shapiro(differences[:_MOST_FOR_SHAPIRO]).pvalue >= _ALPHA
+    ):
         errors = differences.std(ddof=1) * np.sqrt(np.array([1, 3, 3]) / nights)
         margins = stats.t.ppf(1 - _ALPHA / 2, nights - 1) * errors
         return "t", (_bias_and_limits(*sums)[:, None] + margins[:, None] * [-1, 1]).tolist()
@@ -96,12 +111,12 @@ def _trend(scorer: Doubles, values: Doubles) -> dict[str, Any] | None:
     if min(np.ptp(scorer), np.ptp(values)) < 1e-9:
         return None
     line = stats.linregress(scorer, values)
-    margin = float(stats.t.ppf(1 - _ALPHA / 2, len(scorer) - 2) * line.stderr)
-    slope = float(line.slope)
+    margins = stats.t.ppf(1 - _ALPHA / 2, len(scorer) - 2) * np.array([-1, 1])
     return {
-        "slope": slope,
+        "slope": float(line.slope),
         "intercept": float(line.intercept),
-        "slope_interval": [slope - margin, slope + margin],
+        "slope_interval": (line.slope + margins * line.stderr).tolist(),
+        "intercept_interval": (line.intercept + margins * line.intercept_stderr).tolist(),
         "p": float(line.pvalue),
         "found": bool(line.pvalue < _ALPHA),
     }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sleepfc_jax.analysis.bland_altman import Pairs, bland_altman, paired_statistics
-from sleepfc_jax.analysis.cohort import low_outliers, summarise
+from sleepfc_jax.analysis.cohort import low_outliers, stage_agreement
 from sleepfc_jax.analysis.metrics import agreement, calibration, confusion_matrix
 from sleepfc_jax.formats.stored.run_folder import Predictions
 from sleepfc_jax.stages import STAGES
@@ -60,7 +60,7 @@ def run_metrics(
         "calibration": calibration(confidence, correct),
         "folds": grouped(nights, "fold"),
         "subjects": subjects,
-        "stage_agreement": {stage: _over_subjects(subjects, stage) for stage in STAGES},
+        "stage_agreement": {stage: stage_agreement(subjects, stage) for stage in STAGES},
         "statistics_agreement": {name: bland_altman(pairs) for name, pairs in whole_nights(nights, partial).items()},
         **({"partly_reviewed": partial} if partial else {}),
         **({"datasets": _by_dataset(nights, dataset_of)} if dataset_of else {}),
@@ -76,13 +76,6 @@ def _by_subject(nights: Sequence[Predictions]) -> list[dict[str, Any]]:
     rows, folds = grouped(nights, "subject"), {night.subject: night.fold for night in nights}
     outliers = low_outliers([row["kappa"] for row in rows])
     return [row | {"fold": folds[row["subject"]], "outlier": low} for row, low in zip(rows, outliers, strict=True)]
-
-
-def _over_subjects(subjects: Sequence[Mapping[str, Any]], stage: str) -> dict[str, Any]:
-    return {
-        name: summarise([row[key][stage] for row in subjects if row[key][stage] is not None])
-        for name, key in (("sensitivity", "recall"), ("specificity", "specificity"))
-    }
 
 
 def _by_dataset(nights: Sequence[Predictions], dataset_of: Mapping[str, str]) -> list[dict[str, Any]]:

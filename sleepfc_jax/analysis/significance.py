@@ -26,12 +26,15 @@ def intervals(subjects: GroupMetrics) -> dict[str, list[float] | None]:
 
 
 def over_subjects(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) -> list[list[float] | None]:
-    """Returns a 95% bootstrap interval for each of the metrics of the subjects' summed counts.
+    """Returns a 95% bootstrap interval for each of the metrics, or None for one that can be undefined."""
+    bounds = np.percentile(resampled(counts, metrics), (2.5, 97.5), axis=1).T
+    return [each.tolist() if np.isfinite(each).all() else None for each in bounds]
 
-    It resamples whole subjects, because one person's epochs are correlated.
-    """
+
+def resampled(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) -> np.ndarray:
+    """Returns (metrics, resamples), of the summed counts of subjects. One person's epochs are not independent."""
     own = np.asarray(counts)
-    with warnings.catch_warnings(action="ignore"):  # SciPy warns when a metric is undefined, which gives None here
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns when a metric is undefined
         result = stats.bootstrap(
             [np.arange(len(own))],
             lambda drawn: np.array(metrics(own[drawn].sum(0)), float),
@@ -40,7 +43,7 @@ def over_subjects(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) ->
             method="percentile",
             rng=0,
         )
-    return [each.tolist() if np.isfinite(each).all() else None for each in np.transpose(result.confidence_interval)]
+    return np.asarray(result.bootstrap_distribution)
 
 
 def paired_tests(runs: Mapping[str, GroupMetrics]) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sleepfc_jax.cli import (
+    agree,
     check,
     compare,
     download,
@@ -27,7 +28,22 @@ from sleepfc_jax.cli.options import split_overrides
 from sleepfc_jax.errors import InputError, SavedInterrupt, TrainingError, describe, explaining_memory
 from sleepfc_jax.version import __version__
 
-_COMMANDS = (score, review, stats, train, fit, evaluate, export, inspect, simulate, download, compare, study, check)
+_COMMANDS = (
+    score,
+    review,
+    stats,
+    agree,
+    train,
+    fit,
+    evaluate,
+    export,
+    inspect,
+    simulate,
+    download,
+    compare,
+    study,
+    check,
+)
 
 log = logging.getLogger(__name__)
 

@@ -84,3 +84,12 @@ def test_the_limits_on_real_nights_are_yasas():
                 expected = [theirs.loc[row, (column, end)] for end in ("lower", "upper")]
                 assert ours[name][f"{key}_interval"] == pytest.approx(expected)
         assert ours[name]["proportional_bias"]["slope"] == pytest.approx(theirs.loc[row, ("bias_slope", "center")])
+
+
+def test_the_limits_follow_a_proportional_bias_and_a_growing_spread():
+    scorer, noise = np.linspace(20, 200, 4000), np.random.default_rng(0).normal(size=4000)
+    for spread, expected in ((5, [1.96 * 5, 0]), (scorer / 20, [0, 1.96 / 20])):
+        found = compare(scorer, 7 - 0.3 * scorer + noise * spread)
+        assert found["bias_line"] == pytest.approx([7, -0.3], rel=0.06)
+        assert found["half_width_line"][0] == pytest.approx(expected[0], abs=0.5)
+        assert found["half_width_line"][1] == pytest.approx(expected[1], abs=0.005)
