@@ -183,7 +183,7 @@ def test_the_ruler_measures_and_adds_up(browser, waves):
     page = Page(browser, f"{waves[0]}?ruler#40")
     page.drag(2, 6)
     page.drag(4, 8)
-    seconds, _, rhythm, microvolts, share = map(float, re.findall(r"[\d.]+", page.element("#notice").text))
+    seconds, rhythm, microvolts, share = map(float, re.findall(r"[\d.]+", page.element("#notice").text))
     assert (seconds, rhythm, share) == pytest.approx((4, 1, 20), abs=0.06)
     assert microvolts == pytest.approx(80 / np.hypot(1, 0.3), abs=1.5)
     page.press(Keys.RIGHT)

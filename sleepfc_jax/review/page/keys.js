@@ -218,5 +218,5 @@ export function listKeys(all) {
       const keys = label.split(" ").flatMap((key) => [make("kbd", key), " "]);
       return make("tr", make("th", ...keys), make("td", about));
     });
-  find("#keys table").replaceChildren(...rows);
+  find("#keys tbody").replaceChildren(...rows);
 }

@@ -11,6 +11,7 @@ import { EPOCH_S } from "./stages.js";
 const LEAST_DRAG_PX = 4;
 const FEWEST_CYCLES = 3;
 const FASTEST_HZ = 40;
+const SLOWEST_WAVE_S = 2.5;
 
 export class Marker {
   /** The event that a drag marks. Without one, a drag measures. */
@@ -79,10 +80,12 @@ export class Marker {
     events.forEach(({ start, stop, name, mark }, i) => {
       const [left, right] = [x(Math.max(start, first)), x(Math.min(stop, last))];
       const colour = !mark ? "#5a6773" : name === "arousal" ? "#7a3db8" : "#8a5a00";
-      const y = top + 14 * (i % 3);
+      const [y, text] = [top + 4 * (i % 3), name.slice(0, 40)];
       if (mark) fill(pen, `${colour}22`, left, top, right - left, bottom - top);
       fill(pen, colour, left, y, Math.max(2, right - left), 3);
-      write(pen, name.slice(0, 40), left + 3, y + 9, { colour });
+      if (last - first > 2 * EPOCH_S && right - left < pen.measureText(text).width) return;
+      fill(pen, "white", left, top - 13, pen.measureText(text).width + 2, 13);
+      write(pen, text, left, top - 6, { colour });
     });
     for (const drag of [...this.#measured, ...(this.#drag && !this.tool ? [this.#drag] : [])]) {
       const { start, stop } = ordered(drag);
@@ -132,7 +135,8 @@ export class Marker {
     const share = covered([...this.#measured, drag].map(ordered), this.#epoch * EPOCH_S) / EPOCH_S;
     const height = Math.abs(drag.heights[1] - drag.heights[0]);
     const parts = [
-      values.length > 1 && `${seconds.toFixed(2)} s, or ${(1 / seconds).toFixed(2)} Hz as one wave`,
+      `${seconds.toFixed(2)} s`,
+      values.length > 1 && seconds <= SLOWEST_WAVE_S && `${(1 / seconds).toFixed(2)} Hz as one wave`,
       rhythm && `rhythm ${rhythm.toFixed(1)} Hz`,
       values.length > 1 && `${size(spread)} peak to peak`,
       height >= LEAST_DRAG_PX && `height ${size(height / Math.abs(scale))}`,

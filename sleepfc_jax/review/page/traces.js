@@ -123,8 +123,7 @@ export class Traces {
         fill(pen, "#e8a09a", LEFT, Math.round(middle + side * SLOW_WAVE_UV * scale), room, 1);
       }
       pen.strokeStyle = INKS[trace.kind];
-      const centre = trace.highpass_hz || trace.reference ? 0 : trace.centre;
-      drawSignal(pen, samples, room, middle - centre * scale, scale);
+      drawSignal(pen, samples, room, middle - centreOf(trace) * scale, scale);
     }
     this.canvas.dataset.epoch = String(epoch);
     return picture;
@@ -166,9 +165,11 @@ export class Traces {
   #drawLabel(pen, trace, middle, row) {
     if (trace === this.chosen) fill(pen, "#dcebf7", 0, middle - row / 2, LEFT - 2, row);
     const lowpass = Math.min(trace.lowpass_hz || Infinity, trace.rate_hz / 2);
+    const [centre, half, whole] = [centreOf(trace), trace.range / 2, trace.range].map((x) => Number(x.toPrecision(3)));
+    const size = centre ? `${centre} ± ${half}` : whole;
     const lines = [
       trace.reference ? `${trace.label} − ${trace.reference}` : trace.label,
-      trace.unit ? `${Number(trace.range.toPrecision(3))} ${trace.unit}` : "unit unknown",
+      trace.unit ? `${size} ${trace.unit}` : "unit unknown",
       trace.highpass_hz < lowpass && (trace.highpass_hz || trace.lowpass_hz)
         ? `${trace.highpass_hz}–${Number(lowpass.toPrecision(3))} Hz`
         : "unfiltered",
@@ -179,6 +180,9 @@ export class Traces {
     });
   }
 }
+
+/** @param {Trace} trace */
+const centreOf = (trace) => (trace.highpass_hz || trace.reference ? 0 : trace.centre);
 
 /**
  * Draws the lowest and the highest sample of each pixel column, so that fast activity keeps its size at any rate.
