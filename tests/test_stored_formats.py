@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sleepfc_jax import load_model
 from sleepfc_jax.config.loading import load_config
 from sleepfc_jax.formats.stored.model_file import FORMER_STARTERS, read_model
+from sleepfc_jax.formats.stored.reviewed_file import read_review
 from sleepfc_jax.review.basis import Settings
 from sleepfc_jax.review.server import Folder
 from sleepfc_jax.training.run import plan_cross_validation
@@ -115,6 +116,19 @@ def test_a_stored_review_opens_whole_in_the_page_in_stats_and_in_training(sleepf
         other.unlink()
     assert json.loads(sleepfc("inspect", *flags)[1])["counts"] == {"W": 1, "N1": 0, "N2": 0, "N3": 1, "REM": 1}
     assert (scored / "sim-001.reviewed.csv").read_text() == (FIXTURES / "reviewed_1/sim-001.reviewed.csv").read_text()
+
+
+@pytest.mark.parametrize("stored", [1], indirect=True)
+def test_a_stored_review_of_version_2_keeps_its_rater_its_start_its_flags_and_its_events(sleepfc, copy):
+    own = shutil.copytree(FIXTURES / "reviewed_2", copy / "scored" / "first")
+    review = Folder([copy / "nights" / "sim-001.edf"], Settings(own.parent, rater="first")).night(0).progress()
+    assert review["reviewed"] == [None, None, 3, 4, *[None] * 8]
+    assert review["marks"] == ["unsure:3", "event:95500:4250:arousal", "event:200000:12000:artefact"]
+    assert read_review(own / "sim-001.reviewed.csv").started_from.tolist() == [0, 0, 1, 0, 1, 2, 3, 2, 3, 2, 0, 0]
+
+    assert sleepfc("stats", own, "--out=tables")[0] == 0
+    [night] = read_rows(copy / "tables" / "nights.csv")
+    assert [float(night[name]) for name in ("total_sleep_min", "arousal_index")] == [4, 15]
 
 
 @pytest.mark.parametrize("name", ["sleepfcn", "tsanet"])
