@@ -87,6 +87,14 @@ def test_wrong_numbers_are_caught_by_check_and_by_train(sleepfc, tiny, tmp_path)
     assert "cpu_kernel failed in convolution" in out
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("placed", [FoldPerDevice, DataParallel])
+def test_the_cpus_kernels_pass_their_check_for_train_and_for_fit(placed):
+    _, faults = fast_paths.checked(placed(tuple(jax.devices()[:1])), [])
+    assert faults == {}
+    assert len(fast_paths._compared) == 6 * library.usable()
+
+
 def right(*inputs):
     return attention.pallas_attention(*inputs, interpret=True)
 

@@ -129,7 +129,8 @@ def _compare(placement: Placement, case: _Case) -> Comparison:
         )
         expected = formula([x.astype(np.float32) for x in inputs])
     try:
-        fast = placement.map(lambda _, x, __: _with_gradients(case.function, case.precision, x), 0, donate=False)
+        axes = [0 if shape else None for shape in case.shapes]
+        fast = placement.map(lambda _, x, __: _with_gradients(case.function, case.precision, x), axes, donate=False)
         unused = np.zeros(placement.slots, np.int32)
         found = jax.device_get(fast(unused, [np.stack([x] * placement.slots) for x in inputs], unused))
     except Exception as error:  # drivers and compilers raise many types of error
