@@ -37,7 +37,7 @@ def compare_with_start(
 
 def verdict(comparison: Mapping[str, Any]) -> str:
     """Puts the result of `compare_with_start` into words."""
-    unchanged = "No step improved on the starting model, so the new model has the same weights. "
+    unchanged = "No step improved on the starting model, so the new model has its weights, and only a new readout. "
     opening = unchanged if comparison["unchanged"] else ""
     if comparison["epochs"] < FEWEST_EPOCHS or not comparison["kappas"]:
         return (

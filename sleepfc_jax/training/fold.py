@@ -45,6 +45,8 @@ from sleepfc_jax.training.sweep.runtime import compiling
 
 T = TypeVar("T")
 _MOST_WATCHED = 4
+_KEPT_CHANGE = 0.6
+"""Part of the way to the fine-tuned weights keeps most of the gain, and loses less elsewhere (Wortsman et al. 2022)."""
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +74,7 @@ class Fold:
     monitor: Monitor
     start: Start
     starting_model: StartingModel | None = None
+    rehearsed: Sequence[LabelledNight] = ()
 
     def pretrain(self) -> Task[Start | None]:
         """Runs phase 0. The fold's config and learner must be those of that phase."""
@@ -167,7 +170,9 @@ class Fold:
         """Returns the phase's best variables. If `start` is already trained, it is a candidate, with these `scores`."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
         size, even = self.config.train.batch_size, self.record["format_version"] > 3
-        windows = TrainingWindows(nights, self.learner.window, size, seed, even=even)
+        windows = TrainingWindows(
+            [*nights, *(yield from self._rehearsal())], self.learner.window, size, seed, even=even
+        )
         schedule = Schedule.of(self.config.train, phase, windows.steps_per_pass)
         schedule = schedule if self.split.validation else schedule.unvalidated()
         checkpoints = Checkpoints(self.folder.checkpoints(phase), schedule, self.learner.blank_state)
@@ -203,14 +208,18 @@ class Fold:
                 state = trained
                 self._check_finite(phase, state)
             if state.step == until:
+                ends_unchecked = schedule.monitor == "last" and until == schedule.max_steps
+                kept = (
+                    state.part_way(start, _KEPT_CHANGE) if ends_unchecked and self.starting_model and start else state
+                )
                 try:
-                    scores, _ = yield from self._validate(state.variables)
+                    scores, _ = yield from self._validate(kept.variables)
                 except GeneratorExit:  # stopped while validating
                     checkpoints.save(state, history)
                     raise
                 train_loss = float(state.loss_total) / (until - (history[-1].step if history else 0))
                 history.append(Validation(phase, until, train_loss, scores.loss, scores.accuracy))
-                state = state.replace(loss_total=np.zeros((), np.float32))
+                state = kept.replace(loss_total=np.zeros((), np.float32))
                 best = state if schedule.best(history).step == until else best
                 self.monitor.validated(
                     self.number, history[-1], is_best=best is state, is_held_out=bool(self.split.validation)
@@ -219,6 +228,16 @@ class Fold:
             published.add(history)
         assert best is not None
         return best.variables
+
+    def _rehearsal(self) -> Task[list[LabelledNight]]:
+        """Returns the rehearsed nights with the starting model's stages, if this fold needs them."""
+        if self.split.validation or not (self.rehearsed and (start := self.starting_model)):
+            return []
+        probabilities = yield from self._probabilities(start.variables, start.readout, self.rehearsed, "staging")
+        return [
+            dataclasses.replace(night, stages=start.readout.stages(own), model_labelled=True)
+            for night, own in zip(self.rehearsed, probabilities, strict=True)
+        ]
 
     def _fit_readout(self, variables: Variables, validation_logits: Sequence[Floats]) -> Task[Readout]:
         if self.starting_model and not self.split.validation:

@@ -14,11 +14,13 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from sleepfc_jax.config import default_config
 from sleepfc_jax.config.checks import check_labels
 from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.data.cache import cache_folder
-from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset
+from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset, read_dataset
 from sleepfc_jax.data.folds import Split, Splitter
+from sleepfc_jax.data.labelled_night import LabelledNight
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path
 from sleepfc_jax.formats.stored.run_folder import VERSION, RunFolder
@@ -41,6 +43,9 @@ from sleepfc_jax.training.sweep.engine import Engine, FoldFailedError, Task, swe
 from sleepfc_jax.training.sweep.fast_paths import checked
 from sleepfc_jax.training.sweep.hosts import ALONE, Host
 from sleepfc_jax.training.sweep.runtime import check_accelerator, explaining_lack_of_memory, keep_compiled_code
+
+_REHEARSED = {"subjects": 40, "hours": 1.0, "seed": 2**31 - 1}
+"""Nobody's test subjects are likely to have this seed."""
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +82,16 @@ class Plan:
         with platform.tracing_for(placement.target):
             compute = {"device": placement.devices[0].device_kind, "attention": paths, "cpu_kernels": library.usable()}
         return compute | ({"failed_checks": faults} if faults else {})
+
+    @functools.cached_property
+    def _rehearsed(self) -> Sequence[LabelledNight]:
+        """Simulated people, for fine-tuning without validation. It would otherwise forget all but the user's few."""
+        if not self.starting_model or self.config.data.reviewed_only or all(each.validation for each in self.splits):
+            return ()
+        log.info("Training also on simulated nights, as the starting model stages them, so that it forgets less.")
+        data = default_config(self.config.model.name).data
+        data.update(cache_dir=self.config.data.cache_dir, keep_non_eeg=True, simulated=_REHEARSED)
+        return read_dataset(data, Preprocessing(**self.config.preprocessing)).nights
 
     def train(self, stop: threading.Event | None = None) -> list[FoldFailedError]:
         """Trains the planned folds, and returns the errors of those that failed."""
@@ -117,8 +132,9 @@ class Plan:
         monitor = Monitor(
             config, own_phases, folds=len(starts), slots=self.placement.slots, simulated=dataset.simulated
         )
+        tuning = self.starting_model, self._rehearsed if starts else ()
         folds = (
-            Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k], self.starting_model)
+            Fold(k, splits[k], run.fold(k), config, record, dataset, learner, monitor, starts[k], *tuning)
             for k in sorted(starts)
         )
         engine = Engine(learner, self._checked[0] if starts else self.placement, config.train.batch_size)

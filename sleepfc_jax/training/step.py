@@ -53,6 +53,12 @@ class State(flax.struct.PyTreeNode):
         """The variables that are validated and exported: the moving average if there is one."""
         return self.average or {"params": self.params["network"], "batch_stats": self.batch_stats}
 
+    def part_way(self, start: Variables, share: float) -> "State":
+        """Returns a state whose `variables` have made only this share of their change since `start`."""
+        new = jax.tree.map(lambda old, now: old + share * (now - old), start, self.variables)
+        params = self.params | {"network": new["params"]}
+        return self.replace(params=params, batch_stats=new["batch_stats"], average=self.average and new)
+
 
 @dataclass(frozen=True)
 class Learner:

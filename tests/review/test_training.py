@@ -105,7 +105,9 @@ def test_a_few_corrections_are_in_half_of_the_windows(lab):
 
 
 @pytest.mark.slow
-def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(sleepfc, tab, night, model, out, tmp_path):
+def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(
+    sleepfc, tab, night, cohort, model, out, tmp_path
+):
     before = stage_codes(sleepfc_jax.load_model(model).score(night).stages)
     wanted = int(np.bincount(before[CHECKED], minlength=5).argmin())
     tab(night, model=sleepfc_jax.load_model(model)).change(*((i, None, wanted) for i in CHECKED))
@@ -115,7 +117,13 @@ def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(sleepf
     )
     after = stage_codes(sleepfc_jax.load_model(tmp_path / "w").score(night).stages)
     assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
-    assert np.mean(after[CHECKED] == wanted) > 0.5
+    assert np.mean(after[CHECKED] == wanted) > np.mean(before[CHECKED] == wanted) + 0.25
+
+    assert sleepfc("export", tmp_path / "w", "--out", tmp_path / "again.npz")[0] == 0
+    paths = model, tmp_path / "w", tmp_path / "again.npz"
+    old, new, exported = (sleepfc_jax.load_model(each).score(cohort / "sim-003.edf").stages for each in paths)
+    assert new == exported
+    assert np.mean(np.equal(old, new)) > 0.8
 
 
 @pytest.mark.slow
@@ -123,9 +131,10 @@ def test_fit_says_if_no_step_helped_and_compares_on_the_validation_subjects(slee
     flags = ["--config", TINY, f"--config.data.dir={cohort}", "--init", model, "--workdir", tmp_path]
     status, _, err = sleepfc("fit", *flags, *(f"--config.train.phase{n}.learning_rate=0.3" for n in (1, 2)))
     [name] = json.loads((tmp_path / "splits.json").read_text())[0]["validation"]
-    kappa = (
-        sleepfc_jax.load_model(model).score(cohort / f"{name}.edf", hypnogram=cohort / f"{name}.txt").agreement["kappa"]
+    old, new = (
+        sleepfc_jax.load_model(each).score(cohort / f"{name}.edf", hypnogram=cohort / f"{name}.txt").agreement["kappa"]
+        for each in (model, tmp_path)
     )
     assert status == 0
     assert "No step improved on the starting model" in err
-    assert f"kappa of {kappa:.3f}, and the one that it began from has {kappa:.3f}" in err
+    assert f"kappa of {new:.3f}, and the one that it began from has {old:.3f}" in err
