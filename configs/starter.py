@@ -14,6 +14,8 @@ def get_config(model: str = "sleepfc_lite") -> ConfigDict:
     config = default_config(model)
     # Many short nights are better than a few long ones, because EEG varies more between people than within a night.
     config.data.simulated.update(subjects=900, hours=1.7, seed=1)
+    config.data.keep_non_eeg = True
+    config.preprocessing.restore = True
     config.cv.validation_subjects = 40
     config.model.update(stem_kernel=45, stem_band_pass=True)
     # Phase 2 would favour N1 and REM, which are the stages that simulation gets least right.

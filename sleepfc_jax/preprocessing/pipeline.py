@@ -39,7 +39,7 @@ class Preprocessing:
     legacy_trimming: bool = False
     """Behave as format version 1: scale a night before trimming it, and use zeros as context for the trimmed part."""
     restore: bool = False
-    """Take out a heartbeat, and undo a narrow low-pass filter."""
+    """Take out heartbeats and sweat, and undo a narrow low-pass filter."""
 
 
 AS_RECORDED = Preprocessing(0, 0, 4, "none", 0)
@@ -113,7 +113,7 @@ def _filter(epochs: NDArray[np.float32], settings: Preprocessing, usable: NDArra
     some = epochs[np.flatnonzero(usable)[:: 1 + usable.sum() // 100]]
     if settings.notch_lines and len(some):
         sections += [notch(hz, _NOTCH_WIDTH_HZ, RATE_HZ) for hz in _interference(some)]
-    steps: list[Callable[[Floats], Floats]] = [Restoration.of(some)] if settings.restore and len(some) else []
+    steps: list[Callable[[Floats], Floats]] = [Restoration.of(some).apply] if settings.restore and len(some) else []
     if not (steps := steps + ([ZeroPhase(sections)] if sections else [])):
         return
     # Each block is filtered with a margin, in which the filters settle. A low cut-off takes longer to do so.

@@ -1,6 +1,6 @@
-"""Undoes two faults that a scorer reads through and a model does not: a heartbeat, and a narrow low-pass filter.
+"""Undoes the faults that a scorer reads through and a model does not: heartbeats, sweat and a narrow low-pass filter.
 
-Each step first tests the night, and leaves it exactly as it is unless the fault is there.
+Each step first tests the signal, and leaves it exactly as it is unless the fault is there.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from sleepfc_jax.formats.recordings.recording import Floats
+from sleepfc_jax.preprocessing.filters import ZeroPhase, butterworth
 from sleepfc_jax.preprocessing.spectra import welch
-from sleepfc_jax.stages import EPOCH_SAMPLES, RATE_HZ
+from sleepfc_jax.stages import EPOCH_S, EPOCH_SAMPLES, RATE_HZ
 
 _SPIKE = np.array([-1, -1, -1, 1.5, 3, 1.5, -1, -1, -1], np.float32)
 """Responds to a QRS complex at 100 Hz, and hardly to waves that are slower than spindles."""
@@ -21,6 +22,10 @@ _REFRACTORY, _BEFORE, _AFTER = 40, 25, 45
 """In samples: the least time between two beats, and the reach of the P and T waves."""
 _TEMPLATE_EPOCHS = 20
 """The heartbeat's shape changes when the sleeper turns over."""
+
+_SWEAT_HZ, _DELTA_HZ = (0.25, 0.5), (0.8, 1.6)
+_MOST_SWEAT, _SWEAT_EPOCHS = 12, 11
+"""EEG's power density in the first band is seldom this many times that in the second, for so many epochs."""
 
 _USUAL_DB = {7: 0, 9: -1, 11: -3, 13: -4, 15: -6, 18: -8, 22: -10, 26: -13, 30: -15, 35: -18}
 """A night's median spectrum by frequency, relative to theta."""
@@ -45,17 +50,17 @@ class Restoration(NamedTuple):
         low, high = np.percentile(skews, (25, 75))
         return cls(int(high > _LEAST_SKEW and low > 0) - int(low < -_LEAST_SKEW and high < 0), taps)
 
-    def __call__(self, signal: Floats) -> Floats:
+    def apply(self, signal: Floats) -> Floats:
         if self.taps is not None:
             signal = _convolved(signal, self.taps)
         if self.polarity:
             parts = np.array_split(signal, max(1, len(signal) // (_TEMPLATE_EPOCHS * EPOCH_SAMPLES)))
             signal = np.concatenate([_without_heartbeats(part, self.polarity) for part in parts])
-        return signal
+        return _without_sweat(signal)
 
 
 def _inverse_filter(epochs: Floats) -> NDArray[np.float64] | None:
-    hz, power = welch(epochs, RATE_HZ, RATE_HZ, RATE_HZ)
+    hz, power = welch(epochs, RATE_HZ, 2 * RATE_HZ, 2 * RATE_HZ)  # shorter windows leak into the stop band
     known = list(_USUAL_DB)
     lack = np.interp(hz, known, list(_USUAL_DB.values())) - 10 * np.log10(np.median(power, axis=0) + 1e-30)
     lack -= np.median(lack[(hz >= 6) & (hz <= 12)])
@@ -84,6 +89,21 @@ def _without_heartbeats(signal: Floats, polarity: int) -> Floats:
     shapes = np.linalg.lstsq(terms[is_usual], beats - beats[:, :1], rcond=None)[0]
     shapes -= shapes[:, -1:] * np.linspace(0, 1, _BEFORE + _AFTER)
     return (signal - np.bincount(places.ravel(), (terms @ shapes).ravel(), len(signal))).astype(np.float32)
+
+
+def _without_sweat(signal: Floats) -> Floats:
+    """Fades a high-pass filter in for as long as there is sweat."""
+    tenths = signal.reshape(-1, 10 * EPOCH_S, RATE_HZ // 10) @ np.ones(RATE_HZ // 10, np.float32)
+    hz, power = welch(tenths, 10, 10 * EPOCH_S, 1)
+    sweat, delta = (power[:, (hz >= low) & (hz <= high)].mean(1) for low, high in (_SWEAT_HZ, _DELTA_HZ))
+    around = sliding_window_view(np.pad(sweat > _MOST_SWEAT * delta, _SWEAT_EPOCHS // 2, "reflect"), _SWEAT_EPOCHS)
+    if not (is_sweaty := around.mean(1) > 0.5).any():
+        return signal
+    widened = np.convolve(is_sweaty, np.ones(_SWEAT_EPOCHS))[_SWEAT_EPOCHS // 2 :][: len(is_sweaty)] > 0
+    shares = np.interp(np.arange(len(signal)) / EPOCH_SAMPLES - 0.5, np.arange(len(widened)), widened)
+    slow = signal - ZeroPhase(butterworth(4, 0.55, "highpass", RATE_HZ))(signal)
+    level = ZeroPhase(butterworth(2, 0.05, "lowpass", RATE_HZ))(slow)  # an offset that faded would itself be a wave
+    return signal - shares.astype(np.float32) * (slow - level)
 
 
 def _spikes(signal: Floats) -> Floats:

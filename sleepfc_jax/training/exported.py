@@ -50,16 +50,13 @@ def as_flax(path: Path) -> FlaxModel:
 
 
 def with_its_stem(config: ConfigDict) -> ConfigDict:
-    """Returns the config with the starting model's first filters, unless the config has chosen its own.
+    """Returns the config with the starting model's first filters and restoration, unless it has chosen its own.
 
     The starter's differ from the defaults, and a script may set `train.init` on a config that is already loaded.
     """
     if not config.train.init:
         return config
-    fields = [
-        "model.stem_kernel",
-        *["preprocessing.highpass_hz", "preprocessing.restore"] * (config.train.init == "starter"),
-    ]
+    fields = "model.stem_kernel", "preprocessing.restore"
     now, defaults = flatten(config), flatten(default_config(config.model.name))
     own, config = flatten(read_model(locate_model(config.train.init)).settings), copy.deepcopy(config)
     config.update_from_flattened_dict(
@@ -78,7 +75,9 @@ class StartingModel:
             remedy = "Leave out the --config.model flags."
             raise InputError(name, "its parameters don't fit the config's model", remedy) from error
         preprocessing = Preprocessing(**config.preprocessing)
-        if replace(self._network.preprocessing, legacy_trimming=preprocessing.legacy_trimming) != preprocessing:
+        # Neither of these changes what a clean epoch looks like.
+        harmless = {"legacy_trimming": preprocessing.legacy_trimming, "restore": preprocessing.restore}
+        if replace(self._network.preprocessing, **harmless) != preprocessing:
             log.warning(
                 "%s was trained with other preprocessing than the config has. To keep the model's own, name it with "
                 "--init or in the overrides of load_config, and set no preprocessing fields",

@@ -51,12 +51,13 @@ def with_its_starter(run: RunFolder, config: ConfigDict) -> ConfigDict:
     if not (config.train.init == "starter" and exists(run.config) and run.has_progress):
         return config
     record = run.read_record()
-    if not (former := FORMER_STARTERS / f"{(record['init'] or {}).get('sha256', '')[:16]}.npz").is_file():
+    former = FORMER_STARTERS / f"{(record['init'] or {}).get('sha256', '')[:16]}.npz"
+    if not former.is_file() and record["format_version"] == VERSION:
         return config
     config, now, then = copy.deepcopy(config), flatten(config), flatten(restore(record["config"]))
     inherited = flatten(read_model(STARTER).settings).items()
     config.update_from_flattened_dict({name: then[name] for name, value in inherited if now.get(name) == value})
-    config.train.init = str(former)
+    config.train.init = str(former) if former.is_file() else config.train.init
     return config
 
 
