@@ -154,5 +154,6 @@ def _centre_and_spread(epochs: NDArray[np.float32], usable: NDArray[np.bool_], s
         means = epochs.mean(1, dtype=np.float64)[usable]
         variances = [epochs[i : i + _BLOCK_EPOCHS].var(1, np.float64) for i in range(0, len(epochs), _BLOCK_EPOCHS)]
         return float(means.mean()), math.sqrt(np.concatenate(variances)[usable].mean() + means.var())
-    low, median, high = np.percentile(epochs[usable, ::7], [25, 50, 75])  # a seventh of the samples is plenty
+    # A seventh of the samples is plenty, and NumPy sorts faster than it selects three ranks.
+    low, median, high = np.percentile(np.sort(epochs[usable, ::7], axis=None), [25, 50, 75], overwrite_input=True)
     return float(median), float(high - low)

@@ -15,6 +15,7 @@ from sleepfc_jax.formats.recordings.recording import BLOCK, Floats, Recording
 from sleepfc_jax.preprocessing.dropouts import steps_uv
 from sleepfc_jax.preprocessing.faults import CAUSES, Measures, find_faults
 from sleepfc_jax.stages import ARTEFACT, EPOCH_S, NO_EEG, UNUSABLE, stretches
+from sleepfc_jax.system.parallel import in_parallel
 
 _FAR = 4
 """People seldom differ from their laboratory's median by this factor. A wrong unit is at least tenfold."""
@@ -44,10 +45,7 @@ def judge_epochs(recording: Recording, measures: Measures) -> tuple[NDArray[np.s
 
 def flag_epochs(recording: Recording, trusted: NDArray[np.bool_] | None = None) -> NDArray[np.str_]:
     """Returns `gap`, `flat`, `clipped` or "" for each epoch. Flat is relative to the `trusted` epochs, or to all."""
-    extremes = [
-        [extreme.reduceat(samples[: edges[-1]], edges[:-1]) for extreme in (np.maximum, np.minimum)]
-        for samples, edges in _blocks_of_epochs(recording)
-    ]
+    extremes = list(itertools.starmap(_extremes, _blocks_of_epochs(recording)))
     highs, lows = (np.concatenate(parts).reshape(-1, EPOCH_S) for parts in zip(*extremes, strict=True))
     swings = highs - lows
     gap = np.isnan(swings).any(1)
@@ -59,14 +57,18 @@ def flag_epochs(recording: Recording, trusted: NDArray[np.bool_] | None = None) 
     flat = still.mean(1) >= 0.5
 
     # An amplifier at its limit holds the night's extreme value. The crest of a wave does not last three samples.
-    highest, lowest, held = np.nanmax(highs), np.nanmin(lows), []
-    margin = 1e-4 * (highest - lowest)
-    for samples, edges in _blocks_of_epochs(recording):
+    highest, lowest, clipped = np.nanmax(highs), np.nanmin(lows), np.zeros(len(gap), bool)
+    margin, length = 1e-4 * (highest - lowest), EPOCH_S * float(recording.rate_hz)
+    for epoch in np.flatnonzero(np.any((highs >= highest - margin) | (lows <= lowest + margin), axis=1)).tolist():
+        samples = recording.samples[round(epoch * length) : round((epoch + 1) * length) + 2]
         at_limit = (samples >= highest - margin) | (samples <= lowest + margin)
-        places = np.flatnonzero(at_limit[2:] & at_limit[1:-1] & at_limit[:-2])
-        held.append(np.diff(np.searchsorted(places, edges[::EPOCH_S])))
-    clipped = np.concatenate(held) >= 0.01 * EPOCH_S * recording.rate_hz
+        clipped[epoch] = np.sum(at_limit[2:] & at_limit[1:-1] & at_limit[:-2]) >= 0.01 * length
     return np.select([gap, flat, clipped], ["gap", "flat", "clipped"], "")
+
+
+def _extremes(samples: Floats, edges: NDArray[np.int64]) -> list[Floats]:
+    """Returns each second's highest and lowest sample."""
+    return in_parallel(lambda extreme: extreme.reduceat(samples[: edges[-1]], edges[:-1]), (np.maximum, np.minimum))
 
 
 def _blocks_of_epochs(recording: Recording) -> Iterator[tuple[Floats, NDArray[np.int64]]]:

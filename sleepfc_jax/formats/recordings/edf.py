@@ -174,10 +174,9 @@ def lazy_samples(header: Header, signals: list[Signal], unit: str | None) -> Laz
 
 def _records(header: Header, signals: list[Signal], unit: str | None, first: int, stop: int) -> Floats:
     """The lead in µV. If it has a second channel, that one is subtracted."""
-    lead, *reference = (
-        read_signal(header, signal, first, stop) * np.float32(microvolts_per(unit or signal.unit) or 1)
-        for signal in signals
-    )
+    lead, *reference = channels = [read_signal(header, signal, first, stop) for signal in signals]
+    for samples, signal in zip(channels, signals, strict=True):
+        samples *= np.float32(microvolts_per(unit or signal.unit) or 1)
     if reference:
         lead -= reference[0]
     return lead.reshape(stop - first, signals[0].samples)
