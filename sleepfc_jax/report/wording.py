@@ -36,7 +36,7 @@ SIMULATED = "These results are from simulated EEG. They say nothing about accura
 
 
 def number_text(value: float | None, digits: int = 3) -> str:
-    return "not available" if value is None else f"{value:.{digits}f}"
+    return "not available" if value is None else f"{value:z.{digits}f}"
 
 
 def time_text(onset_s: float, start: dt.time | None) -> str:
@@ -74,15 +74,15 @@ def night_text(summary: Mapping[str, Any]) -> str:
 
 def verdict_text(name: str, verdict: Mapping[str, Any]) -> str:
     """Says in one sentence where a model stands among the scorers, and how sure that is."""
-    kappa, lowest, highest = verdict["kappa"], verdict["lowest"], verdict["highest"]
+    kappa, lowest, highest = (round(verdict[key], 3) for key in ("kappa", "lowest", "highest"))
     place = "below" if kappa < lowest else "above" if kappa > highest else "within"
     text = f"With a kappa of {kappa:.3f}, {name} lies {place} the scorers' range of {lowest:.3f} to {highest:.3f}"
     if not (interval := verdict["difference_interval"]):
         return f"{text}, but {verdict['subjects']} subjects are too few to say how sure that is."
     return (
         f"{text}; it reaches the lowest scorer in {verdict['share_not_below']:.0%} of resamples of the "
-        f"{verdict['subjects']:,} subjects, and differs from the scorers' mean by {verdict['difference']:+.3f} "
-        f"(95% interval {interval[0]:+.3f} to {interval[1]:+.3f})."
+        f"{verdict['subjects']:,} subjects, and differs from the scorers' mean by {verdict['difference']:+z.3f} "
+        f"(95% interval {interval[0]:+z.3f} to {interval[1]:+z.3f})."
     )
 
 

@@ -106,24 +106,26 @@ def test_a_few_corrections_are_in_half_of_the_windows(lab):
 
 @pytest.mark.slow
 def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(
-    sleepfc, tab, night, cohort, model, out, tmp_path
+    sleepfc, tab, night, cohort, model, out, tmp_path, monkeypatch
 ):
     before = stage_codes(sleepfc_jax.load_model(model).score(night).stages)
     wanted = int(np.bincount(before[CHECKED], minlength=5).argmin())
     tab(night, model=sleepfc_jax.load_model(model)).change(*((i, None, wanted) for i in CHECKED))
     flags = ["--config", TINY, f"--config.data.dir={night.parent}", f"--config.data.hypnogram_dir={out}"]
-    status, _, err = sleepfc(
-        "fit", *flags, "--init", model, "--config.train.max_steps=100", "--workdir", tmp_path / "w"
-    )
+    flags += ["--init", model, "--config.train.max_steps=100"]
+    status, _, err = sleepfc("fit", *flags, "--workdir", tmp_path / "w")
     after = stage_codes(sleepfc_jax.load_model(tmp_path / "w").score(night).stages)
     assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
     assert np.mean(after[CHECKED] == wanted) > np.mean(before[CHECKED] == wanted) + 0.25
 
     assert sleepfc("export", tmp_path / "w", "--out", tmp_path / "again.npz")[0] == 0
-    paths = model, tmp_path / "w", tmp_path / "again.npz"
-    old, new, exported = (sleepfc_jax.load_model(each).score(cohort / "sim-003.edf").stages for each in paths)
+    monkeypatch.setattr("sleepfc_jax.training.run.Plan._rehearsed", ())
+    monkeypatch.setattr("sleepfc_jax.training.fold._KEPT_CHANGE", 1)
+    assert sleepfc("fit", *flags, "--workdir", tmp_path / "plain")[0] == 0
+    models = map(sleepfc_jax.load_model, (model, tmp_path / "w", tmp_path / "again.npz", tmp_path / "plain"))
+    old, new, exported, plain = (each.score(cohort / "sim-003.edf").stages for each in models)
     assert new == exported
-    assert np.mean(np.equal(old, new)) > 0.8
+    assert np.mean(np.equal(old, new)) > np.mean(np.equal(old, plain)) + 0.05, "It must forget less of another night."
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime as dt
+import functools
 import itertools
 import math
 import re
@@ -94,6 +95,7 @@ def clock_text(seconds: float) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}:{second:02}"
 
 
+@functools.lru_cache(4096)  # each cell is tried as several things, and most repeat
 def _any_number(cell: str) -> float | None:
     digits = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]|s$", "", cell)
     if "," in digits and "." in digits:
