@@ -3,6 +3,7 @@
 It looks for a shift in time, or a swap of stages, that makes the two scorings agree far better.
 """
 
+import dataclasses
 import functools
 import itertools
 from typing import Generic, NamedTuple, TypeVar
@@ -44,7 +45,8 @@ def check_dataset(data: ConfigDict) -> list[str]:
     """Checks every night of a config's `data` section."""
     from sleepfc_jax.data.dataset import read_dataset  # its simulator imports SciPy, which scoring does without
 
-    nights, warnings = read_dataset(data, _starter().preprocessing).nights, []
+    # Without restoration, these are the cached nights that `sleepfc_lite` trains on.
+    nights, warnings = read_dataset(data, dataclasses.replace(_starter().preprocessing, restore=False)).nights, []
     for night in track(nights, "Checking the hypnograms against the signals", len(nights)):
         if len(night) >= FEWEST_EPOCHS:
             stages = _starter().probabilities(night).argmax(1).astype(np.int8)

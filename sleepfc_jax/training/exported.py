@@ -76,7 +76,7 @@ class StartingModel:
             raise InputError(name, "its parameters don't fit the config's model", remedy) from error
         preprocessing = Preprocessing(**config.preprocessing)
         # Neither of these changes what a clean epoch looks like.
-        harmless = {"legacy_trimming": preprocessing.legacy_trimming, "restore": preprocessing.restore}
+        harmless: dict[str, Any] = {"legacy_trimming": preprocessing.legacy_trimming, "restore": preprocessing.restore}
         if replace(self._network.preprocessing, **harmless) != preprocessing:
             log.warning(
                 "%s was trained with other preprocessing than the config has. To keep the model's own, name it with "
