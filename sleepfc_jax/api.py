@@ -119,8 +119,8 @@ def fit(config: ConfigDict | PathLike, workdir: PathLike) -> Model:
     """
     config, folder = _checked(config), require_path("workdir", workdir)
 
-    from sleepfc_jax.analysis.fine_tuning import verdict
     from sleepfc_jax.system.interrupts import saving_on_interrupt
+    from sleepfc_jax.training.fine_tuning import verdict
     from sleepfc_jax.training.run import plan_fit
 
     with reporting():

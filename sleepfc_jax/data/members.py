@@ -14,9 +14,8 @@ from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data.layouts import LAYOUTS, NoRecordingsError, find_sources
 from sleepfc_jax.data.open_datasets import OPEN_DATASETS
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.files.tables import read_records
+from sleepfc_jax.formats.files.tables import parse_number, read_records
 from sleepfc_jax.formats.hypnograms.names import label_key
-from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.formats.stored.reviewed_file import read_review
 from sleepfc_jax.nights.files import natural_order
 from sleepfc_jax.nights.night import Night

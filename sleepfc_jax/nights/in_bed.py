@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.hypnograms.times import DAY_S, as_day_number, parse_number, parse_stamp, seconds_of_day
+from sleepfc_jax.formats.files.tables import parse_number
+from sleepfc_jax.formats.hypnograms.times import DAY_S, as_day_number, parse_stamp, seconds_of_day
 from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.stages import EPOCH_S, UNSCORED, Stages, TimeInBed, W, during

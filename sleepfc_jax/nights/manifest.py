@@ -6,8 +6,15 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.files.tables import Row, encoding_is_guessed, normalise, read_bytes, read_records, read_tables
-from sleepfc_jax.formats.hypnograms.times import parse_number
+from sleepfc_jax.formats.files.tables import (
+    Row,
+    encoding_is_guessed,
+    normalise,
+    parse_number,
+    read_bytes,
+    read_records,
+    read_tables,
+)
 from sleepfc_jax.nights.files import recording_stem
 from sleepfc_jax.nights.in_bed import COLUMNS
 from sleepfc_jax.nights.night import Night

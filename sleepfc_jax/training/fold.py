@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from sleepfc_jax.analysis.fine_tuning import compare_with_start
 from sleepfc_jax.data.dataset import Dataset, stage_counts
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
@@ -24,6 +23,7 @@ from sleepfc_jax.formats.stored.model_file import write_model
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, Validation, write_predictions
 from sleepfc_jax.stages import UNSCORED
 from sleepfc_jax.training.exported import StartingModel
+from sleepfc_jax.training.fine_tuning import compare_with_start
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.losses import loss_weights
 from sleepfc_jax.training.monitor import History, Monitor

@@ -118,10 +118,10 @@ def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(
     assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
     assert np.mean(after[CHECKED] == wanted) > np.mean(before[CHECKED] == wanted) + 0.25
 
-    assert sleepfc("export", tmp_path / "w", "--out", tmp_path / "again.npz")[0] == 0
     monkeypatch.setattr("sleepfc_jax.training.run.Plan._rehearsed", ())
     monkeypatch.setattr("sleepfc_jax.training.fold._KEPT_CHANGE", 1)
     assert sleepfc("fit", *flags, "--workdir", tmp_path / "plain")[0] == 0
+    assert sleepfc("export", tmp_path / "w", "--out", tmp_path / "again.npz")[0] == 0
     models = map(sleepfc_jax.load_model, (model, tmp_path / "w", tmp_path / "again.npz", tmp_path / "plain"))
     old, new, exported, plain = (each.score(cohort / "sim-003.edf").stages for each in models)
     assert new == exported

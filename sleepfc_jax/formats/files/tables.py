@@ -6,6 +6,7 @@ import datetime as dt
 import functools
 import io
 import itertools
+import math
 import re
 import unicodedata
 import warnings
@@ -157,6 +158,24 @@ def encoding_is_guessed(content: bytes) -> bool:
     if content.startswith((b"PK\x03\x04", *(mark for mark, _ in _BYTE_ORDER_MARKS))) or b"\0" in content[:4096]:
         return False
     return content.decode(errors="ignore").encode() != content
+
+
+def parse_number(cell: str) -> float | None:
+    """Accepts a decimal point or comma, spaces between thousands, and a trailing `s`."""
+    number = any_number(cell)
+    return number if number is not None and abs(number) < 1e12 else None
+
+
+@functools.lru_cache(4096)  # each cell is tried as several things, and most repeat
+def any_number(cell: str) -> float | None:
+    digits = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]|s$", "", cell)
+    if "," in digits and "." in digits:
+        digits = digits.replace(min(",.", key=digits.index), "")  # the earlier mark separates thousands
+    try:
+        number = float(digits.replace(",", "."))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -6,11 +6,11 @@ import re
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.files.tables import Row
+from sleepfc_jax.formats.files.tables import Row, parse_number
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.tables import from_table
-from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
+from sleepfc_jax.formats.hypnograms.times import parse_clock
 
 _LUNA_TIMES = {3: (1, 2), 4: (2, 3), 6: (3, 4)}
 """For each number of columns, which hold the start and the stop."""

@@ -13,14 +13,14 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import ElementTree
 
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.files.tables import Row, normalise
+from sleepfc_jax.formats.files.tables import Row, normalise, parse_number
 from sleepfc_jax.formats.hypnograms.entries import Entry, NoStagesError, from_entries, from_list
 from sleepfc_jax.formats.hypnograms.hypnogram import Hypnogram
 from sleepfc_jax.formats.hypnograms.names import coarse_classes, is_event, is_stage_word
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.sidecars import stated_seconds
 from sleepfc_jax.formats.hypnograms.tables import from_table
-from sleepfc_jax.formats.hypnograms.times import parse_clock, parse_number
+from sleepfc_jax.formats.hypnograms.times import parse_clock
 from sleepfc_jax.formats.recordings.annotations import Annotation, Lights, find_lights
 
 EXPORT_AGAIN = "Export the hypnogram again."

@@ -9,10 +9,9 @@ from typing import Any
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.bids import inherited
-from sleepfc_jax.formats.files.tables import Row, decode_text, read_bytes
+from sleepfc_jax.formats.files.tables import Row, decode_text, parse_number, read_bytes
 from sleepfc_jax.formats.hypnograms.names import coarse_classes, described_stage, label_key, named_stage
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-from sleepfc_jax.formats.hypnograms.times import parse_number
 from sleepfc_jax.stages import UNSCORED, stage_names
 
 _LENGTH = re.compile(

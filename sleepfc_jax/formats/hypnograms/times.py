@@ -2,12 +2,12 @@
 
 import contextlib
 import datetime as dt
-import functools
 import itertools
-import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from sleepfc_jax.formats.files.tables import any_number, parse_number
 
 DAY_S = 86_400
 HOUR_S = 3600
@@ -35,12 +35,6 @@ class Stamp(NamedTuple):
     """As written, because the order of day and month can only be found from the whole column."""
     utc_offset_s: float | None = None
     may_be_12_hour: bool = False
-
-
-def parse_number(cell: str) -> float | None:
-    """Accepts a decimal point or comma, spaces between thousands, and a trailing `s`."""
-    number = _any_number(cell)
-    return number if number is not None and abs(number) < 1e12 else None
 
 
 def parse_seconds(cell: str) -> float | None:
@@ -95,21 +89,9 @@ def clock_text(seconds: float) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}:{second:02}"
 
 
-@functools.lru_cache(4096)  # each cell is tried as several things, and most repeat
-def _any_number(cell: str) -> float | None:
-    digits = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]|s$", "", cell)
-    if "," in digits and "." in digits:
-        digits = digits.replace(min(",.", key=digits.index), "")  # the earlier mark separates thousands
-    try:
-        number = float(digits.replace(",", "."))
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
-
-
 def _unix_stamp(cell: str) -> Stamp | None:
     """The number may count seconds, or milli-, micro- or nanoseconds."""
-    if len(cell) < 9 or (number := _any_number(cell)) is None:
+    if len(cell) < 9 or (number := any_number(cell)) is None:
         return None
     for per_second in (1, 1e3, 1e6, 1e9):
         if _UNIX_RANGE_S[0] <= number / per_second <= _UNIX_RANGE_S[1]:

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.files.tables import read_records, write_csv
-from sleepfc_jax.formats.hypnograms.times import parse_number
+from sleepfc_jax.formats.files.tables import parse_number, read_records, write_csv
 from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.stored.night_files import start_of
 from sleepfc_jax.formats.stored.reviewed_file import ENDING as REVIEW_ENDING
