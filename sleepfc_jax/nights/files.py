@@ -7,17 +7,20 @@ from pathlib import Path
 from sleepfc_jax.errors import listing
 from sleepfc_jax.formats.recordings.mne_files import companions
 from sleepfc_jax.formats.recordings.opening import is_in_bundle, is_recording, may_be_another_recording, other_channels
+from sleepfc_jax.formats.stored.run_folder import RunFolder
 
 _PLACEHOLDER = re.compile(r"\.?(.+\.\w+)\.(icloud|cloud|nextcloud|owncloud)")
 _NEVER_HYPNOGRAMS = {".html", ".pdf", ".png", ".jpg", ".md5", ".bak", ".log", ".doc", ".docx", ".zip"}
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Follows links to folders. Leaves out hidden files, and those that editors and archivers leave behind."""
+    """Follows links to folders. Leaves out our runs, hidden files, and what editors and archivers leave behind."""
     files: list[Path] = []
     pending, visited = [folder] if folder.is_dir() else [], set()
     while pending:
-        if (real := (current := pending.pop()).resolve()) not in visited:
+        current = pending.pop()
+        is_run = current != folder and RunFolder(current).fold(0).path.is_dir() and RunFolder(current).config.is_file()
+        if (real := current.resolve()) not in visited and not is_run:
             visited.add(real)
             for path in current.iterdir():
                 if not path.name.startswith((".", "~$", "__MACOSX")) or _PLACEHOLDER.fullmatch(path.name):
