@@ -162,6 +162,6 @@ def _candidate_times(recording: Recording, name: str, moment: Moment) -> list[fl
     if not ((stamp := parse_stamp(_as_clock(str(moment)))) and stamp.date and (date := recording.start_date)):
         return times
     # A date chooses among the days, with its day and month in either order. A recording's own is often anonymised.
-    written = sorted(map(int, re.findall(r"\b\d\d?\b", stamp.date)))
+    written = set(map(int, re.findall(r"\b\d\d?\b", stamp.date)))
     days = {time: date + dt.timedelta(seconds=start_s + time) for time in times}
-    return [time for time, day in days.items() if {day.day, day.month} <= set(written)] or times
+    return [time for time, day in days.items() if {day.day, day.month} <= written] or times

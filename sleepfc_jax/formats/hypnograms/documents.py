@@ -175,8 +175,8 @@ def from_json(path: Path, text: str, options: HypnogramOptions) -> Hypnogram:
         return _from_object(path, content, text, options)
     if not isinstance(content, list):
         raise _unknown_layout(path, text, "a list of stages")
-    if _are_rows(content) and not _holds_stages(content) and dict(_nested(content)):
-        return _from_nested(path, content, options)
+    if _are_rows(content) and not _holds_stages(content) and (nested := dict(_nested(content))):
+        return _from_nested(path, nested, options)
     if 1 <= len(content) <= 2 and all(isinstance(part, list) for part in content) and _are_rows(content[0]):
         return _scoring_hero(path, content[0], options)
     return _from_items(path, content, options)
@@ -190,8 +190,8 @@ def _from_object(path: Path, content: dict[str, Any], text: str, options: Hypnog
             lists = {"index": list(value)} | lists | {key: list(value.values())}
     named = [key for key in lists if key == options.stage_column or re.search("stag|hypno", key.lower())]
     if not (named := named or [key for key in lists if _holds_stages(lists[key])]):
-        if dict(_nested(content)):
-            return _from_nested(path, content, options)
+        if nested := dict(_nested(content)):
+            return _from_nested(path, nested, options)
         if any("levels" in map(str.lower, v) for v in content.values() if isinstance(v, dict)):
             raise NoStagesError(path, "it is not a list of stages", 'Give a hypnogram, such as ["W", "N1", "N2"].')
         raise _unknown_layout(path, text, 'a list of stages, or an object with such a list under "stages"')
@@ -225,8 +225,7 @@ def _nested(content: object, place: str = "", depth: int = 6) -> Iterator[tuple[
             yield from _nested(value, f"{place}/{key}", depth - 1)
 
 
-def _from_nested(path: Path, content: object, options: HypnogramOptions) -> Hypnogram:
-    found = dict(_nested(content))
+def _from_nested(path: Path, found: Mapping[str, list[Any]], options: HypnogramOptions) -> Hypnogram:
     name = _choose(path, {place: [(str(items),)] for place, items in found.items()}, options)
     return _from_items(path, found[name], dataclasses.replace(options, stage_column=None))
 

@@ -180,8 +180,8 @@ def interpret(labels: Sequence[str], codes: str | None) -> tuple[dict[str, int],
     if not codes and rows > sum(counts[label] for label in stage_of) / 7:
         warnings.append(f"{rows} rows such as {ambiguous[0]!r} were read as unscored; --codes can say otherwise")
 
-    scale = Scale()
-    meanings = {label: _pairs(codes or "aasm").get(label_key(label), "") for label in counts}
+    scale, given = Scale(), _pairs(codes or "aasm")
+    meanings = {label: given.get(label_key(label), "") for label in counts}
     if W in stage_of.values() and not {N1, N2} & {
         stage_of[label] for label in stage_of if not coarse_classes(meanings[label])
     }:
