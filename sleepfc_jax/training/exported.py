@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config import default_config
-from sleepfc_jax.config.fields import flatten, restore
+from sleepfc_jax.config.fields import restore
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
 from sleepfc_jax.data.windows import Floats
@@ -50,18 +50,17 @@ def as_flax(path: Path) -> FlaxModel:
 
 
 def with_its_stem(config: ConfigDict) -> ConfigDict:
-    """Returns the config with the starting model's first filters and restoration, unless it has chosen its own.
+    """Gives a config with the default first filters those of its starting model, and the restoration that they expect.
 
-    The starter's differ from the defaults, and a script may set `train.init` on a config that is already loaded.
+    `load_config` has done so already, unless a script has set `train.init` afterwards.
     """
-    if not config.train.init:
+    if not config.train.init or (now := config.model.get("stem_kernel")) is None:
         return config
-    fields = "model.stem_kernel", "preprocessing.restore"
-    now, defaults = flatten(config), flatten(default_config(config.model.name))
-    own, config = flatten(read_model(locate_model(config.train.init)).settings), copy.deepcopy(config)
-    config.update_from_flattened_dict(
-        {name: own[name] for name in fields if name in own.keys() & now and now[name] == defaults[name]}
-    )
+    own = read_model(locate_model(config.train.init))
+    if now == default_config(config.model.name).model.stem_kernel != own.architecture.get("stem_kernel", now):
+        config = copy.deepcopy(config)
+        config.model.stem_kernel = own.architecture["stem_kernel"]
+        config.preprocessing.restore |= own.preprocessing["restore"]
     return config
 
 

@@ -31,7 +31,14 @@ def test_it_is_small_and_came_from_the_shipped_config_and_simulated_nights():
 def test_a_config_that_is_already_loaded_can_start_from_it(cohort, tmp_path):
     config = load_config("custom", {"data.dir": cohort})
     config.train.init = "starter"
-    assert plan_fit(config, tmp_path).starting_model.record["simulated"]
+    plan = plan_fit(config, tmp_path)
+    assert plan.starting_model.record["simulated"]
+    assert plan.config.preprocessing.restore
+
+
+def test_its_restoration_can_be_turned_off_for_fine_tuning(cohort, tmp_path):
+    config = load_config("custom", {"data.dir": cohort, "train.init": "starter", "preprocessing.restore": False})
+    assert not plan_fit(config, tmp_path).config.preprocessing.restore
 
 
 def test_it_is_the_default_and_every_output_says_what_it_is(sleepfc, cohort, tmp_path):
