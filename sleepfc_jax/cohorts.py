@@ -112,7 +112,7 @@ def read_periods(night: Night, options: HypnogramOptions) -> list[CohortNight]:
         lost = None if layer.no_eeg is None else during(layer.no_eeg, period, False) & (stages == UNSCORED)
         is_reviewed = during(layer.sources, period) == Source.REVIEWER
         return CohortNight(
-            name=f"{night.name} (period {number})" if number else night.name,
+            night=night.name,
             subject=night.subject,
             group=night.group or _ALL,
             in_bed=stages,
@@ -167,9 +167,7 @@ def _repeats(nights: Sequence[Night]) -> list[str]:
 
 
 def _warnings_of(nights: Sequence[CohortNight]) -> list[str]:
-    names = (re.sub(r" \(period \d+\)$", "", night.name) for night in nights)
-    pairs = ((name, warning) for name, night in zip(names, nights, strict=True) for warning in night.warnings)
-    warnings = by_warning(dict.fromkeys(pairs))
+    warnings = by_warning(dict.fromkeys((each.night, warning) for each in nights for warning in each.warnings))
     warnings += coarse_stages({night.name: night.in_bed for night in nights if night.classes == len(STAGES)})
     if by_model := [night.name for night in nights if night.reviewed_share is not None and night.reviewed_share < 1]:
         warnings.insert(

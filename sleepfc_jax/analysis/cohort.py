@@ -20,7 +20,8 @@ _FEWEST_FOR_OUTLIERS = 5
 
 @dataclass(frozen=True, eq=False)
 class CohortNight:
-    name: str
+    night: str
+    """The name of the whole recording."""
     subject: str
     group: str
     in_bed: Stages
@@ -39,6 +40,10 @@ class CohortNight:
     """Its number, if the recording has several dark periods."""
     more: Statistics
     """The statistics that need more than these stages."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.night} (period {self.period})" if self.period else self.night
 
     @functools.cached_property
     def statistics(self) -> Statistics:
