@@ -317,16 +317,18 @@ def stats(
         >>> minutes = tables["nights"]["total_sleep_min"]
     """
     from sleepfc_jax.cohorts import read_cohort
-    from sleepfc_jax.report.cohort_report import CohortReport
+    from sleepfc_jax.report.cohort_report import CohortReport, check_folder
 
     _check_figures(figures)
+    if target := None if out is None else require_path("out", out):
+        check_folder(target)
     paths = [require_path("nights", each) for each in _listed(nights)]
     folder = None if hypnogram_dir is None else require_path("hypnogram_dir", hypnogram_dir)
     with reporting():
         read, _, warnings = read_cohort(paths, folder, _options(reading))
         report = CohortReport(read, _listed(statistics))
-        if out is not None:
-            report.write(require_path("out", out), warnings, figures)
+        if target:
+            report.write(target, warnings, figures)
     return _frames(report.tables, warnings)
 
 
@@ -358,11 +360,12 @@ def agree(
         >>> tables = sleepfc_jax.agree({"first": "nights", "second": "nights"})
         >>> kappa = tables["pairs"]["kappa"]
     """
-    from sleepfc_jax.report.agreement_report import AgreementReport
+    from sleepfc_jax.report.agreement_report import AgreementReport, check_folder
     from sleepfc_jax.scorings import named_sources, read_agreement
 
     _check_figures(figures)
-    folder = None if out is None else require_path("out", out)
+    if folder := None if out is None else require_path("out", out):
+        check_folder(folder)
     if isinstance(sources, Mapping):
         named = {str(name): require_path("sources", path) for name, path in sources.items()}
     else:

@@ -23,10 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.cli.printing import print_table
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
-    from sleepfc_jax.report.agreement_report import AgreementReport
+    from sleepfc_jax.report.agreement_report import AgreementReport, check_folder
     from sleepfc_jax.report.wording import number_text
     from sleepfc_jax.scorings import named_sources, read_agreement
 
+    check_folder(args.out)
     choices = {name: getattr(args, name) for name in ("reference", "classes", "automatic", "out")}
     agreement, failed, warnings = read_agreement(named_sources(args.sources), HypnogramOptions.of(args), **choices)
     (report := AgreementReport(agreement, warnings)).write(args.out, args.figures)

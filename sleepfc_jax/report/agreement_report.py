@@ -1,6 +1,6 @@
 """The results of `sleepfc agree`: `agreement.json`, its tables, the consensus of each night, and `report.html`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,12 @@ from sleepfc_jax.system.progress import track
 _TITLE, _FORMAT = "Agreement between scorings", "sleepfc-agreement"
 _CONSENSUS_COLUMNS = ("stage", "share_of_votes")
 _WORST_NIGHTS = 4
+
+
+def check_folder(out: Path, consensus: Iterable[Path] = ()) -> None:
+    own = {"agreement.json": _FORMAT, "pairs.csv": ",".join(PAIR_COLUMNS), "report.html": f"<title>{_TITLE}<"}
+    marks = {out / name: text for name, text in own.items()}
+    check_replaceable("agree", marks | dict.fromkeys(consensus, ",".join(_CONSENSUS_COLUMNS)))
 
 
 class AgreementReport:
@@ -93,11 +99,7 @@ class AgreementReport:
     def write(self, out: Path, figures: str | None) -> None:
         agreement, folder = self._agreement, out / "consensus"
         paths = {night: folder / f"{_inside(night.name)}.csv" for night in agreement.nights}
-        own = {"agreement.json": _FORMAT, "pairs.csv": ",".join(PAIR_COLUMNS), "report.html": f"<title>{_TITLE}<"}
-        mark = ",".join(_CONSENSUS_COLUMNS)
-        check_replaceable(
-            "agree", {out / name: text for name, text in own.items()} | dict.fromkeys(paths.values(), mark)
-        )
+        check_folder(out, paths.values())
         write_json(out / "agreement.json", self.results)
         if agreement.by_night:
             write_rows(out / "pairs.csv", agreement.by_night)
@@ -107,7 +109,7 @@ class AgreementReport:
             if self._write_consensus(night, path)
         }
         for path in set(folder.rglob("*.csv")) - written:
-            if mark in start_of(path):
+            if ",".join(_CONSENSUS_COLUMNS) in start_of(path):
                 path.unlink()  # training must not take an earlier consensus for a part of this one
 
         # Models and devices come first, because the reader is most likely to ask about them.

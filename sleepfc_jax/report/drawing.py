@@ -101,6 +101,8 @@ def save_figure(path: Path, figure: Figure, dpi: int = 300) -> None:
 def check_replaceable(command: str, files: Mapping[Path, str]) -> None:
     """Refuses to replace a file that the command did not write. Each of its own has this text near its start."""
     for path, mark in files.items():
+        if path.parent.is_file():
+            raise InputError(path.parent, "it is a file", "Give --out another folder.")
         if path.exists() and not (path.is_file() and mark in start_of(path, 1000)):
             raise InputError(
                 path, f"`sleepfc {command}` did not write it, and would replace it", "Give --out another folder."

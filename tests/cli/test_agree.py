@@ -124,6 +124,9 @@ def test_bad_input_gets_one_message_and_nothing_is_replaced(sleepfc, lab, tmp_pa
     assert_refused(agree(tmp_path / "a", tmp_path / "b", "--reference=z"), "Choose from a, b")
     (tmp_path / "pairs.csv").write_text("mine")
     assert_refused(agree(tmp_path / "a", tmp_path / "b"), "would replace it")
+    # Reading a cohort takes minutes, so the folder is checked first.
+    assert_refused(agree(tmp_path / "a", tmp_path / "absent"), "would replace it")
+    assert_refused(sleepfc("agree", tmp_path / "a", "absent", "--out", tmp_path / "pairs.csv"), "it is a file")
 
 
 @pytest.mark.realdata
