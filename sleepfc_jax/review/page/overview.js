@@ -71,10 +71,6 @@ export class Overview {
       if (stage === base[epoch] || !session.night.base) fill(pen, "#56a8e0", x(epoch), STRIP_TOP + 4, mark, 4);
       else fill(pen, "#7a2500", x(epoch), STRIP_TOP - 2, mark, 10);
     });
-    for (const epoch of session.unsure) {
-      fill(pen, "#22303c", x(epoch + 0.5) - 5, SPECTROGRAM.top, 10, 13);
-      write(pen, "?", x(epoch + 0.5), SPECTROGRAM.top + 7, { align: "center", colour: "white" });
-    }
     for (const { start, mark: own } of session.events) {
       fill(pen, own ? "#7a3db8" : "#9aa5ae", x(start / EPOCH_S), SPECTROGRAM.top + SPECTROGRAM.height + 1, 1, 4);
     }
@@ -89,6 +85,10 @@ export class Overview {
     const { selection } = cursor;
     if (cursor.anchor !== null) fill(pen, "#ffd23f80", x(selection[0]), 0, selection.length * step, STRIP_TOP + 9);
     fill(pen, "#d0021b", x(cursor.epoch + 0.5) - 1, 0, 2, STRIP_TOP + 11);
+    for (const epoch of session.unsure) {
+      fill(pen, "#22303c", x(epoch + 0.5) - 5, SPECTROGRAM.top, 10, 13);
+      write(pen, "?", x(epoch + 0.5), SPECTROGRAM.top + 7, { align: "center", colour: "white" });
+    }
   }
 
   /**
