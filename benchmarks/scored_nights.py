@@ -40,8 +40,8 @@ def real_nights(name: str) -> list[Scored]:
     return [_read(path, gain) for path in paths]
 
 
-def simulated_nights(count: int, *, hours: float, seed: int) -> list[Scored]:
-    nights = (simulate_night(seed, subject, hours, RATE_HZ) for subject in range(count))
+def simulated_nights(count: int, *, hours: float, seed: int, varied: bool = False) -> list[Scored]:
+    nights = (simulate_night(seed, subject, hours, RATE_HZ, varied) for subject in range(count))
     return [Scored(eeg, RATE_HZ, stages) for eeg, stages in nights]
 
 

@@ -58,9 +58,10 @@ def main() -> None:
     parser.add_argument(
         "--real", nargs="*", default=["ucddb018", "dynamo"], help="the real nights to compare with (give none for none)"
     )
+    parser.add_argument("--varied", action="store_true", help="simulate the starter's kind of people")
     args = parser.parse_args()
     real = {name: real_nights(name)[0] for name in args.real}
-    simulated = simulated_nights(args.nights, hours=args.hours, seed=args.seed)
+    simulated = simulated_nights(args.nights, hours=args.hours, seed=args.seed, varied=args.varied)
     print_figures(verdicts(simulated) | spectra(simulated, real), as_json=args.json)
 
 

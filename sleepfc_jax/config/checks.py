@@ -38,7 +38,7 @@ _RANGES = {
     r".*seed": (0, 2**31 - 1),
     r".*dropout|train\.average": (0, 0.9999),
     r"adaptation\.temperature": (0.1, 20),
-    r"adaptation\..*|.*\.headbands": (0, 1),
+    r"adaptation\..*": (0, 1),
     r".*_hz": (0, 49),
     r".*learning_rate": (1e-12, np.inf),
     r"window\.epochs": (1, 1000),

@@ -31,7 +31,7 @@ def default_config(model: str) -> ConfigDict:
                 **dataset_fields(),
                 "cache_dir": "",
                 "keep_non_eeg": False,
-                "simulated": {"subjects": 0, "hours": 8.0, "seed": 0, "headbands": 0.0},
+                "simulated": {"subjects": 0, "hours": 8.0, "seed": 0, "varied": False},
             },
             "cv": {"folds": 5, "validation_subjects": placeholder(int), "by_dataset": False},
             "model": {"name": model},

@@ -16,7 +16,7 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
     def varying(spread: float, seconds: float) -> Wave:
         return np.interp(t, np.arange(len(state)), state.wander(spread, seconds))
 
-    eeg = _tilt(rng, eeg, rate_hz) * rng.lognormal(0, 0.2)  # the gain of the skull and the electrode
+    eeg = tilt(rng, eeg, rate_hz) * rng.lognormal(0, 0.2)  # the gain of the skull and the electrode
     if rng.random() < 0.35:
         eeg += rng.lognormal(2.2, 0.6) * varying(0.3, 2000) * _heartbeats(rng, varying(0.04, 10), rate_hz)
     if rng.random() < 0.35:  # sweat and breathing
@@ -42,7 +42,7 @@ def record(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave:
     return np.clip(eeg, -limit, limit)
 
 
-def _tilt(rng: Generator, eeg: Wave, rate_hz: int) -> Wave:
+def tilt(rng: Generator, eeg: Wave, rate_hz: int) -> Wave:
     """Changes the balance of slow and fast waves. Slow waves are widespread, so close electrodes partly cancel them."""
     slow = dsp.sosfiltfilt(dsp.butter(1, rng.uniform(2, 8), fs=rate_hz, output="sos"), eeg)
     return eeg + (rng.lognormal(0, 0.2) - 1) * slow

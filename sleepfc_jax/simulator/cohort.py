@@ -13,10 +13,11 @@ from sleepfc_jax.formats.files.atomic import atomic_path, write_text
 from sleepfc_jax.formats.recordings.annotations import Annotation
 from sleepfc_jax.formats.recordings.edf_header import SIMULATOR
 from sleepfc_jax.formats.recordings.edf_writer import write_annotations, write_signals
-from sleepfc_jax.simulator.amplifier import other_lead, record
+from sleepfc_jax.simulator.amplifier import other_lead, record, tilt
 from sleepfc_jax.simulator.hypnogram import simulate_stages
 from sleepfc_jax.simulator.rhythms import ongoing_eeg
 from sleepfc_jax.simulator.state import Person, State
+from sleepfc_jax.simulator.variety import HEADBANDS, VariedState, wearing_a_headband
 from sleepfc_jax.simulator.waves import Wave, add_waves
 from sleepfc_jax.stages import EPOCH_S, Stages, runs, stage_names
 from sleepfc_jax.system.parallel import in_parallel
@@ -25,17 +26,19 @@ _START = dt.datetime(2000, 1, 1, 23)
 _RK_CODES = "01235"
 
 
-def simulate_night(seed: int, subject: int, hours: float, rate_hz: int, headbands: float = 0) -> tuple[Wave, Stages]:
-    """Returns one simulated EEG lead in µV, and its stages. `headbands` is the chance that it is from the forehead."""
-    rng, device = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, 2])
+def simulate_night(seed: int, subject: int, hours: float, rate_hz: int, varied: bool = False) -> tuple[Wave, Stages]:
+    """Returns one simulated EEG lead in µV, and its stages."""
+    rng = np.random.default_rng([seed, subject])
     person = Person.draw(rng)
-    if device.random() < headbands:
-        person = person.wearing_a_headband(device)
+    if varied and rng.random() < HEADBANDS:
+        person = wearing_a_headband(rng, person)
     stages = simulate_stages(rng, person, round(hours * 3600 / EPOCH_S))
-    state = State(rng, person, stages)
+    state = (VariedState if varied else State)(rng, person, stages)
     eeg = ongoing_eeg(rng, person, state, rate_hz)
     add_waves(rng, person, state, eeg, rate_hz)
-    return record(rng, state, eeg, rate_hz), stages
+    if varied:  # `record` tilts it once more
+        eeg = tilt(rng, eeg, rate_hz)
+    return record(rng, state, eeg, rate_hz), state.stages_of(eeg)
 
 
 def _write_names(path: Path, stages: Stages) -> None:
@@ -123,7 +126,7 @@ def write_cohort(
     subjects: int,
     hours: float,
     seed: int,
-    headbands: float = 0,
+    varied: bool = False,
     layout: str = "custom",
     complete: bool = False,
 ) -> None:
@@ -141,7 +144,7 @@ def write_cohort(
         raise InputError(taken[0], "it exists already", "Simulate into a new folder.")
 
     def write(subject: int) -> None:
-        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz, headbands)
+        eeg, stages = simulate_night(seed, subject, hours, files.rate_hz, varied)
         recording, hypnogram = paths[subject]
         if not hypnogram.exists():
             files.write_stages(hypnogram, stages)
@@ -154,9 +157,9 @@ def write_cohort(
         in_parallel(write, missing, "Simulating nights")
 
 
-def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int, headbands: float = 0) -> Path:
+def cached_cohort(cache: Path, *, subjects: int, hours: float, seed: int, varied: bool = False) -> Path:
     """Returns a cached folder of nights in the `custom` layout. It is made once per setting and simulator version."""
     code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    folder = cache / f"{subjects}x{hours:g}h-seed{seed}-{headbands:g}-{hashlib.sha256(code).hexdigest()[:8]}"
-    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, headbands=headbands, complete=True)
+    folder = cache / f"{subjects}x{hours:g}h-seed{seed}{'-varied' * varied}-{hashlib.sha256(code).hexdigest()[:8]}"
+    write_cohort(folder, subjects=subjects, hours=hours, seed=seed, varied=varied, complete=True)
     return folder

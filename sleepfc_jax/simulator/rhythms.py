@@ -30,13 +30,13 @@ def ongoing_eeg(rng: Generator, person: Person, state: State, rate_hz: int) -> N
     def peak(centre: float, width: float) -> NDArray[np.float64]:
         return np.exp(-0.5 * ((hz - centre) / width) ** 2)
 
-    active = state.active  # activity blocks alpha and tenses muscles
-    slow_waves = (
-        state.mix(_SLOW_WAVES, person=0.12) * person.slow_waves * state.wander(0.3, 4) * state.wander(0.12, 400)
-    )
+    active, eyes_open = state.active, state.eyes_open
+    slow_waves = state.mix(_SLOW_WAVES, person=0.12, slow=True) * person.slow_waves
+    slow_waves = slow_waves * state.wander(0.3, 4) * state.wander(0.12, 400)
     # The young go far beyond the threshold for N3. In the old, slow waves only just reach it.
     slow_waves *= 1 + state.depth * rng.uniform(0.2, 1) * (1.2 - person.age)
-    alpha = state.mix(_ALPHA, person=0.25) * person.alpha * (1 - 0.75 * active) * state.wander(0.3, 5)
+    alpha = state.mix(_ALPHA, person=0.25) * person.alpha * (1 - state.alpha_blocking * eyes_open)
+    alpha *= state.wander(0.3, 5)
     tone = state.mix(_MUSCLE, person=0.35) * person.muscle * state.wander(0.45, 400) * state.wander(0.15, 8)
     tone *= 1 + active * rng.lognormal(0.4, 0.6) * state.wander(0.5, 1.5) * state.wander(0.5, 60)
     rhythms: list[tuple[Series, NDArray[np.float64]]] = [
@@ -62,7 +62,10 @@ def ongoing_eeg(rng: Generator, person: Person, state: State, rate_hz: int) -> N
         (state.mix(_SIGMA, person=0.3) * person.spindles * state.wander(0.3, 25), peak(person.spindle_hz, 0.9)),
         (state.mix(_BETA, person=0.22) * rng.lognormal(0, 0.4) * state.wander(0.2, 10), peak(rng.uniform(14, 23), 5)),
         (np.hypot(tone, _snoring(rng, person, state)), muscle_spectrum(hz, rng.uniform(14, 30))),
-        (state.mix(_EYE_DRIFT, person=0.6) * person.eyes * (1 + 2.5 * active) * state.wander(0.6, 15), peak(0.2, 0.45)),
+        (
+            state.mix(_EYE_DRIFT, person=0.6) * person.eyes * (1 + 2.5 * eyes_open) * state.wander(0.6, 15),
+            peak(0.2, 0.45),
+        ),
     ]
     levels = np.stack([level**2 for level, _ in rhythms], axis=1)
     shapes = np.stack([shape / np.trapezoid(shape, hz) for _, shape in rhythms])
@@ -104,7 +107,8 @@ def _background(rng: Generator, state: State, hz: NDArray[np.float64]) -> NDArra
 
     Its slope is steeper in sleep.
     """
-    slope = (state.mix(_BACKGROUND_SLOPE, person=0.05) * rng.lognormal(0, 0.09) * state.wander(0.04, 60))[:, None]
+    slope = state.mix(_BACKGROUND_SLOPE, person=0.05, slow=True)
+    slope = (slope * rng.lognormal(0, 0.09) * state.wander(0.04, 60))[:, None]
     level = state.mix(_BACKGROUND_AT_10_HZ, person=0.17) * state.wander(0.25, 15) * state.wander(0.15, 1500)
     level *= 1 + state.active * rng.lognormal(-0.7, 0.8) * state.wander(1, 20)  # moving electrodes add broadband noise
     knee, roll_off = rng.uniform(0.3, 1.7), state.mix(_ROLL_OFF_HZ, person=0.06)[:, None] * rng.lognormal(0, 0.25)

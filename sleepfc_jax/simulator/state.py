@@ -1,6 +1,6 @@
 """A sleeper's traits, and their state second by second. Stages only summarise it, so different ones can look alike."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -52,44 +52,43 @@ class Person:
             muscle=rng.lognormal(0, 0.6),
         )
 
-    def wearing_a_headband(self, rng: Generator) -> "Person":
-        """Both electrodes are on the forehead: near the eyes and the frontal muscle, and far from alpha's source."""
-        return replace(
-            self,
-            frontal=1,
-            alpha=self.alpha * rng.uniform(0.3, 0.7),
-            spindle_hz=max(11.2, self.spindle_hz - rng.uniform(0, 1)),
-            spindles=self.spindles * rng.uniform(0.5, 0.9),
-            eyes=rng.lognormal(0.7, 0.45),
-            muscle=self.muscle * rng.uniform(1, 2),
-        )
-
 
 class State:
     def __init__(self, rng: Generator, person: Person, stages: Stages) -> None:
-        self._rng, self._seconds = rng, len(stages) * EPOCH_S
-        scored = _by_second(rng, stages)
-        seconds = _with_arousals(rng, person, scored)
-        self.shares = _blend(rng, seconds, self.wander(1.2, 500))
-        """(seconds, stages): how much the EEG resembles each stage."""
-        self.depth = self.shares[:, N3] * _around(seconds == N3) ** 2
+        self._rng, self._stages = rng, stages
+        self.scored = scored = _by_second(rng, stages)
+        self.with_arousals = seconds = _with_arousals(rng, person, scored)
+        self.shares = self.slow_shares = _blend(rng, seconds, self.wander(1.2, 500))
+        """(seconds, stages): how much the EEG resembles each stage, and how much its slow waves do."""
+        self.depth = self.shares[:, N3] * around(seconds == N3) ** 2
         """0 up to the threshold for N3, and 1 in the middle of a long bout of it, where slow waves are largest."""
         self.awakenings = np.flatnonzero((seconds[:-1] != W) & (seconds[1:] == W))
         """The last second of sleep before each arousal or awakening."""
         # People lie still with closed eyes before they fall asleep. Some also do so for most of their time awake.
-        restlessness = self.wander(1.5, 200) * rng.lognormal(-0.6, 1.3) * (1.05 - _sleep_ahead(scored))
-        self.active = self.shares[:, W] * restlessness**3 / (1 + restlessness**3)
-        """1 while the sleeper is awake and moving, with open eyes. 0 in quiet wake and in sleep."""
+        restlessness = self.wander(1.5, 200) * rng.lognormal(-0.6, 1.3) * (1.05 - sleep_ahead(scored))
+        self.active = self.eyes_open = self.when_awake(restlessness)
+        """1 while the sleeper is awake and moving, and while their eyes are open. Both are 0 in sleep."""
+        self.alpha_blocking = 0.75
+        """The share of alpha's amplitude that is lost when the eyes open."""
 
     def __len__(self) -> int:
-        return self._seconds
+        return len(self._stages) * EPOCH_S
 
-    def mix(self, by_stage: tuple[float, ...], *, person: float = 0.0) -> Series:
+    def stages_of(self, eeg: NDArray[np.float64]) -> Stages:
+        """Returns the hypnogram of the EEG that was simulated from this state."""
+        return self._stages
+
+    def mix(self, by_stage: tuple[float, ...], *, person: float = 0.0, slow: bool = False) -> Series:
         """Returns a level for each second, by blending the levels in `by_stage`.
 
         `person` is the spread of this sleeper's own levels around the typical ones.
         """
-        return self.shares @ (np.array(by_stage) * self._rng.lognormal(0, person, len(STAGES)))
+        levels = np.array(by_stage) * self._rng.lognormal(0, person, len(STAGES))
+        return (self.slow_shares if slow else self.shares) @ levels
+
+    def when_awake(self, urge: Series) -> Series:
+        """Returns nearly 1 where the sleeper is awake and the urge is well over 1, and nearly 0 elsewhere."""
+        return self.shares[:, W] * urge**3 / (1 + urge**3)
 
     def wander(self, spread: float, seconds: float) -> Series:
         """Returns a random factor near 1 that drifts on a time scale of `seconds`."""
@@ -121,12 +120,12 @@ def _with_arousals(rng: Generator, person: Person, seconds: Stages) -> Stages:
     return marked
 
 
-def _sleep_ahead(seconds: Stages) -> Series:
+def sleep_ahead(seconds: Stages) -> Series:
     """Returns the share of the next four minutes that is sleep."""
     return uniform_filter1d((seconds != W).astype(float), 241, origin=-120)
 
 
-def _around(values: NDArray[np.bool_] | Series) -> Series:
+def around(values: NDArray[np.bool_] | Series) -> Series:
     """Returns a weighted mean over the four minutes before and after each second."""
     return uniform_filter1d(uniform_filter1d(values.astype(float), 240, axis=0), 240, axis=0)
 
@@ -134,20 +133,20 @@ def _around(values: NDArray[np.bool_] | Series) -> Series:
 def _blend(rng: Generator, seconds: Stages, deepening: Series) -> NDArray[np.float64]:
     """Returns the share of each stage in each second. Sleep deepens over minutes, but waking is abrupt."""
     exact = np.eye(len(STAGES))[seconds]
-    around = _around(exact)
+    near = around(exact)
     shares = exact.copy()
     # N3 begins at a threshold, so the N2 around it is almost as deep.
-    shares[:, N3] += exact[:, N2] * around[:, N3] * rng.uniform(0.6, 2)
-    shares[:, N2] += exact[:, N3] * around[:, N2] * rng.uniform(0.1, 0.7)
+    shares[:, N3] += exact[:, N2] * near[:, N3] * rng.uniform(0.6, 2)
+    shares[:, N2] += exact[:, N3] * near[:, N2] * rng.uniform(0.1, 0.7)
     # N2 can also come close to N3 without reaching it.
-    shares[:, N3] += exact[:, N2] * around[:, N2] * np.minimum(0.6, 0.06 * deepening)
+    shares[:, N3] += exact[:, N2] * near[:, N2] * np.minimum(0.6, 0.06 * deepening)
     # Scorers differ in how many slow waves they require for N3, so some scorers' N3 is partly N2.
     shares[:, N2] += exact[:, N3] * rng.uniform(0, 0.2)
-    shares[:, [N1, N2, REM]] += exact[:, [N1]] * around[:, [N1, N2, REM]] * rng.uniform(0.2, 0.8)
-    shares[:, N1] += exact[:, N2] * (around[:, N1] + around[:, W]) * rng.uniform(0.3, 1.8)
-    shares[:, N1] += exact[:, W] * (1 - around[:, W]) * rng.uniform(0, 0.8)  # wake near sleep is drowsy
+    shares[:, [N1, N2, REM]] += exact[:, [N1]] * near[:, [N1, N2, REM]] * rng.uniform(0.2, 0.8)
+    shares[:, N1] += exact[:, N2] * (near[:, N1] + near[:, W]) * rng.uniform(0.3, 1.8)
+    shares[:, N1] += exact[:, W] * (1 - near[:, W]) * rng.uniform(0, 0.8)  # wake near sleep is drowsy
     # N2 and REM run into each other: beta rises and spindles thin out before REM is scored.
-    shares[:, REM] += exact[:, N2] * around[:, REM] * rng.uniform(0.2, 1.2)
-    shares[:, N2] += exact[:, REM] * around[:, N2] * rng.uniform(0, 0.8)
+    shares[:, REM] += exact[:, N2] * near[:, REM] * rng.uniform(0.2, 1.2)
+    shares[:, N2] += exact[:, REM] * near[:, N2] * rng.uniform(0, 0.8)
     shares = gaussian_filter1d(np.maximum(shares, 0), 1, axis=0)
     return shares / shares.sum(1, keepdims=True)

@@ -22,7 +22,7 @@ class Event:
     """The rate in W, N1, N2, N3 and REM."""
     clustering: float
     when_active: float = 0
-    """The additional rate in active wake."""
+    """The additional rate in active wake. For the eyes' own events, it is enough that they are open."""
     on_waking: float = 0
     """The probability that an arousal or awakening begins with it."""
 
@@ -99,7 +99,9 @@ _EVENTS = (
 
 def add_waves(rng: Generator, person: Person, state: State, eeg: Wave, rate_hz: int) -> None:
     for event in _EVENTS:
-        per_minute = state.mix(event.per_minute, person=0.6) + event.when_active * rng.lognormal(0, 0.7) * state.active
+        cause = state.eyes_open if event.shape in (_blink, _eye_movement) else state.active
+        per_minute = state.mix(event.per_minute, person=0.6, slow=event.shape is not _spindle)
+        per_minute += event.when_active * rng.lognormal(0, 0.7) * cause
         per_second = per_minute * state.wander(event.clustering, 40) / 60
         per_second[state.awakenings] += event.on_waking
         for second in np.flatnonzero(rng.random(len(state)) < per_second):
