@@ -142,7 +142,10 @@ def _stage_effects(means: Powers, weights: Table) -> Powers:
 
 
 def _order(nights: Sequence[LabelledNight]) -> Table:
-    """The network's probabilities already reflect how common each stage is, so that part is divided out."""
+    """Returns how rare each change of stage is, compared with staying in either stage.
+
+    Staying counts as 0 in every stage. The network already knows how common each stage is, and how long it lasts.
+    """
     pairs = 1 + np.sum([confusion_matrix(night.stages[:-1], night.stages[1:]) for night in nights], axis=0)
-    table: Table = np.log(pairs * pairs.sum() / np.outer(pairs.sum(1), pairs.sum(0)))
+    table: Table = np.log(pairs / np.sqrt(np.outer(pairs.diagonal(), pairs.diagonal())))
     return table
