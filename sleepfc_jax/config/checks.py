@@ -80,6 +80,8 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("full_precision", f"it contradicts precision={config.precision}", "Set only one of them.")
     if config.train.freeze_pyramid and not config.train.init:
         raise InputError("train.freeze_pyramid", "it would freeze untrained layers", "Give --init too.")
+    if config.train.equalise and not config.adaptation.spectrum:
+        raise InputError("train.equalise", "this model doesn't equalise a night", "Set adaptation.spectrum too.")
     if 0 < config.preprocessing.lowpass_hz <= config.preprocessing.highpass_hz:
         raise InputError(
             "preprocessing.lowpass_hz", "it is not above highpass_hz", "Raise it, or give 0 to turn it off."

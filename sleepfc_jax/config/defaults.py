@@ -53,6 +53,7 @@ def default_config(model: str) -> ConfigDict:
                 "weight_decay": 0.0,
                 "random_gain": 1.0,
                 "random_sign": False,
+                "equalise": False,
                 "average": 0.0,
                 "warm_up": 0,
                 "initial_weights": "flax",

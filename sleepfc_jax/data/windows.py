@@ -1,7 +1,7 @@
 """Windows of consecutive epochs. They are indexed and cut on demand, and never span two nights."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -104,9 +104,16 @@ class TrainingWindows:
         seed: Sequence[int],
         *,
         even: bool = True,
+        altered: Callable[[LabelledNight, Stages], Epochs] | None = None,
     ) -> None:
-        """If `even`, the windows that have a person's label are repeated until they are at least half of all."""
+        """If `even`, the windows that have a person's label are repeated until they are at least half of all.
+
+        Every other window is cut from what `altered` makes of its night.
+        """
         nights = [lead for night in nights for lead in night.leads]
+        self._signals: list[Sequence[Epochs]] = [nights]
+        if altered:
+            self._signals.append([altered(night, night.stages) for night in nights])
         self._nights, self._window, self._batch_size, self._seed = nights, window, batch_size, seed
         stops = [self._stops(night.stages) for night in nights]
         own = [self._stops(night.by_people) for night in nights] if even else []
@@ -123,9 +130,12 @@ class TrainingWindows:
 
     def batch(self, step: int) -> tuple[Floats, Stages]:
         """Returns the signal as (batch, epochs, samples), and the labels as (batch, labelled)."""
-        picks = [self._pick(i) for i in range(step * self._batch_size, (step + 1) * self._batch_size)]
-        places = [(self._nights[self._night[i]], int(self._stop[i])) for i in picks]
-        return self._window.cut(places), np.stack([self._window.targets(night.stages, stop) for night, stop in places])
+        places, targets = [], []
+        for position in range(step * self._batch_size, (step + 1) * self._batch_size):
+            night, stop = self._night[pick := self._pick(position)], int(self._stop[pick])
+            places.append((self._signals[position % len(self._signals)][night], stop))
+            targets.append(self._window.targets(self._nights[night].stages, stop))
+        return self._window.cut(places), np.stack(targets)
 
     def _pick(self, position: int) -> int:
         number, place = divmod(position, len(self._stop))

@@ -17,7 +17,7 @@ from sleepfc_jax.data.labelled_night import Epochs, Excerpt, Filtered
 from sleepfc_jax.evaluator.decoding import Table, smooth
 from sleepfc_jax.evaluator.layers import Array, softmax
 from sleepfc_jax.preprocessing.spectra import BANDS, Powers, band_powers
-from sleepfc_jax.stages import N2, N3, STAGES
+from sleepfc_jax.stages import N2, N3, STAGES, Stages
 from sleepfc_jax.system.parallel import in_parallel
 
 _SURVEY_EPOCHS, _EXCERPT_EPOCHS = 320, 20
@@ -43,7 +43,7 @@ class Adaptation:
     covariance: Table
     """(bands, bands): how the spectrum varies within one stage of one night."""
     transition: Table
-    """[previous stage, next stage]: the logarithm of how much more often than by chance the one follows the other."""
+    """[previous stage, next stage]: how well the one follows the other, as a logarithm."""
 
     def survey(self, nights: Sequence[Epochs], window_epochs: int) -> list[Excerpt]:
         """Returns excerpts from all over each night. Staging them is enough to measure its spectrum stage by stage."""
@@ -62,6 +62,11 @@ class Adaptation:
             change = self._change(np.concatenate(in_parallel(night_powers, excerpts)), np.concatenate(staged))
             nights.append(Filtered(excerpts[0].night, change))
         return nights
+
+    def equalised_by(self, night: Epochs, stages: Stages) -> Filtered:
+        """Filters a training night as `equalised` would, if the survey found exactly these stages."""
+        shares = (stages[:, None] == np.arange(len(STAGES))).astype(np.float32)
+        return Filtered(night, self._change(night_powers(night), shares))
 
     def _change(self, powers: Powers, shares: Array) -> Powers:
         weights = _deep(shares) * has_signal(powers)

@@ -1,6 +1,7 @@
 """One fold from start to finish: its phases, its exported model and its test predictions."""
 
 import dataclasses
+import functools
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
@@ -15,7 +16,7 @@ from sleepfc_jax.data.dataset import Dataset, stage_counts
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.data.labelled_night import Epochs, LabelledNight
 from sleepfc_jax.data.windows import Floats, TrainingWindows
-from sleepfc_jax.evaluator.adaptation import night_powers
+from sleepfc_jax.evaluator.adaptation import Adaptation, night_powers
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.files.atomic import write_json
 from sleepfc_jax.formats.files.shared_disk import Lock
@@ -170,8 +171,9 @@ class Fold:
         """Returns the phase's best variables. If `start` is already trained, it is a candidate, with these `scores`."""
         nights, seed = self.dataset.of(self.split.train), [self.config.seed, self.number, phase]
         size, even = self.config.train.batch_size, self.record["format_version"] > 3
+        altered = self._adaptation.equalised_by if self.config.train.equalise and self._adaptation else None
         windows = TrainingWindows(
-            [*nights, *(yield from self._rehearsal())], self.learner.window, size, seed, even=even
+            [*nights, *(yield from self._rehearsal())], self.learner.window, size, seed, even=even, altered=altered
         )
         schedule = Schedule.of(self.config.train, phase, windows.steps_per_pass)
         schedule = schedule if self.split.validation else schedule.unvalidated()
@@ -244,7 +246,7 @@ class Fold:
             return self.starting_model.readout  # one that was fitted to the training labels would be too sure
         training, validation = self.dataset.of(self.split.train), self._watched
         readout = fit_readout(self.config, validation, validation_logits)
-        readout = dataclasses.replace(readout, adaptation=fit_adaptation(self.config.adaptation, training))
+        readout = dataclasses.replace(readout, adaptation=self._adaptation)
         if readout.adaptation and not self.config.adaptation.temperature:
             unrefined = yield from self._unrefined(variables, readout, validation, "calibrating")
             readout = dataclasses.replace(readout, adaptation=calibrated(readout.adaptation, validation, unrefined))
@@ -271,6 +273,12 @@ class Fold:
             nights = readout.adaptation.equalised(survey, [readout.probabilities(each) for each in logits])
         logits = yield from self._predict(variables, nights, activity)
         return [readout.probabilities(each) for each in logits]
+
+    @functools.cached_property
+    def _adaptation(self) -> Adaptation | None:
+        if self.starting_model and not self.split.validation:
+            return self.starting_model.readout.adaptation
+        return fit_adaptation(self.config.adaptation, self.dataset.of(self.split.train))
 
     @property
     def _watched(self) -> list[LabelledNight]:

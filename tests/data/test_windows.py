@@ -28,6 +28,13 @@ def test_a_night_shorter_than_the_window_has_no_labels_on_its_padding(tmp_path):
     assert (signal[0, :, 0].tolist(), labels.tolist()) == ([0, 0, 10, 11], [[-1, -1, 1, 2]])
 
 
+def test_every_other_window_is_altered_and_keeps_its_labels(tmp_path):
+    given = [night(tmp_path, 10, [0, 1, 2, 3, 4])], Window(2, "all"), 4, [0]
+    signal, labels = TrainingWindows(*given, altered=lambda night, stages: -night[:]).batch(0)
+    assert np.sign(signal[:, 0, 0]).tolist() == [1, -1, 1, -1]
+    assert (abs(signal[:, :, 0]) - 10).tolist() == labels.tolist()
+
+
 def test_a_batch_depends_on_its_step_and_not_on_what_came_before(tmp_path):
     def windows():
         return TrainingWindows([night(tmp_path, 1, [2] * 30)], Window(1, "last"), batch_size=7, seed=[3])

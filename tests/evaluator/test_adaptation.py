@@ -12,7 +12,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sleepfc_jax.evaluator.adaptation import Adaptation
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.preprocessing.spectra import BANDS, band_powers, filtered
-from sleepfc_jax.stages import N1, N2, N3, REM, W
+from sleepfc_jax.stages import N1, N2, N3, REM, UNSCORED, W
 from sleepfc_jax.training.readout import calibrated, fit_adaptation
 from tests.builders import sine
 
@@ -66,6 +66,14 @@ def test_the_nights_own_tilt_is_undone_whatever_its_mix_of_stages(stages):
     change = change_for(noise_night(stages, own=TILT + 3, powers=powers), adaptation)
     # The 120 epochs of N2 and N3 count against a prior of 15.
     assert_allclose(change, -0.5 * TILT * 120 / 135, atol=0.05)
+
+
+def test_a_training_night_is_equalised_by_its_scored_epochs():
+    flat = np.zeros((5, BANDS))
+    night = noise_night([N2] * 60 + [W] * 60, own=TILT, powers=flat)
+    night.stages[60:] = UNSCORED
+    equalised = dataclasses.replace(FULL, stage_powers=flat).equalised_by(night, night.stages)
+    assert_allclose(equalised.change, -TILT * 60 / 75, atol=0.08)
 
 
 def test_a_recording_without_n2_or_n3_is_left_as_it_is():
@@ -129,9 +137,17 @@ def test_a_stages_spectrum_is_not_confused_with_that_of_the_people_who_have_it()
 
 
 def test_the_order_of_stages_by_hand():
-    # With one added to each count, W is followed by W 4 times in 9, and 8 of all 32 pairs end in W.
-    transition = np.exp(fitted_on([noise_night([W] * 4 + [N2] * 4)]).transition)
-    assert (transition[W, W], transition[N2, W]) == pytest.approx((4 / 9 / (8 / 32), 1 / 8 / (8 / 32)))
+    # With one added to each count, W stays 9 times, N2 stays 4 times, and W leads to N2 twice.
+    transition = np.exp(fitted_on([noise_night([W] * 9 + [N2] * 4)]).transition)
+    assert (transition[W, N2], transition[N2, W]) == pytest.approx((2 / 6, 1 / 6))
+    assert_allclose(transition.diagonal(), 1)
+
+
+def test_smoothing_does_not_push_a_long_doubtful_stretch_towards_the_rarer_stage():
+    fitted = fitted_on([noise_night(([W] * 150 + [REM] * 15) * 2)])
+    doubtful = shares([W] * 100) * 0.55 + shares([REM] * 100) * 0.45
+    smoothed = dataclasses.replace(fitted, clusters=0).refined(np.zeros((100, BANDS)), doubtful)
+    assert smoothed[:, W].min() > 0.55
 
 
 def test_the_temperature_makes_confidence_match_accuracy():

@@ -11,7 +11,7 @@ from sleepfc_jax.analysis.metrics import calibration
 from sleepfc_jax.evaluator.readout import Readout
 from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.training.readout import fit_temperature, fusion_weights
-from tests.builders import TINY, probabilities, read_rows
+from tests.builders import TINY, assert_refused, probabilities, read_rows
 
 
 def test_the_papers_accuracies_give_its_fusion_weights():
@@ -36,6 +36,16 @@ def test_calibration_by_hand():
     figures = calibration(np.array([0.95, 0.55, 0.95, 0.55]), np.array([True, False, True, True]))
     assert figures["error"] == pytest.approx(0.05)
     assert [row["accuracy"] for row in figures["review"]][::5] == [0.75, 1, 1]
+
+
+@pytest.mark.slow
+def test_equalising_changes_what_a_fold_learns_from(sleepfc, tiny, model, tmp_path):
+    flags = ["train", *tiny, "--folds=0", "--config.train.equalise=true", "--workdir", tmp_path]
+    assert_refused(sleepfc(*flags, "--config.adaptation.spectrum=0"), "adaptation.spectrum")
+    assert sleepfc(*flags)[0] == 0
+    plain, equalised = read_model(model), read_model(tmp_path / "fold_00" / "model.npz")
+    assert equalised.readout["adaptation"]["stage_powers"] == plain.readout["adaptation"]["stage_powers"]
+    assert not np.allclose(*(each.arrays["batch_stats/stem/norm/var"] for each in (plain, equalised)), rtol=0.01)
 
 
 @pytest.mark.slow
