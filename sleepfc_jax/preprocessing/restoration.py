@@ -31,6 +31,8 @@ _USUAL_DB = {7: 0, 9: -1, 11: -3, 13: -4, 15: -6, 18: -8, 22: -10, 26: -13, 30: 
 """A night's median spectrum by frequency, relative to theta."""
 _LOST_DB, _MOST_GAIN_DB = 8, 75
 """No EEG is so far below the usual at 30 Hz. The most gain is what a 16-bit file has room for."""
+_MARGIN_DB = {12: 0, 22: 3}
+"""Wake has more fast activity than usual. In a night with sleep, the adaptation takes any excess away again."""
 _TAPS = 257
 
 
@@ -66,6 +68,7 @@ def _inverse_filter(epochs: Floats) -> NDArray[np.float64] | None:
     lack -= np.median(lack[(hz >= 6) & (hz <= 12)])
     if lack[(hz >= 28) & (hz <= 32)].min() < _LOST_DB:
         return None
+    lack += np.interp(hz, list(_MARGIN_DB), list(_MARGIN_DB.values()))
     # A filter's loss only grows with frequency, so a dip in the EEG's own spectrum is not filled.
     growing = np.minimum.accumulate(lack[hz <= known[-1]][::-1])[::-1]
     gains_db = np.where(hz[: len(growing)] > 12, growing, 0).clip(0, _MOST_GAIN_DB)

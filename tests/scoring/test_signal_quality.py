@@ -5,7 +5,7 @@ import json
 import mne
 import numpy as np
 import pytest
-from scipy.signal import butter, lfilter, sawtooth, sosfilt
+from scipy.signal import butter, lfilter, sawtooth, sosfilt, sosfiltfilt
 
 import sleepfc_jax
 from sleepfc_jax.config.loading import load_config
@@ -14,7 +14,7 @@ from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.preprocessing.pipeline import AS_RECORDED, preprocess
 from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.simulator.cohort import simulate_night
-from sleepfc_jax.stages import UNSCORED, stage_names
+from sleepfc_jax.stages import UNSCORED, W, stage_names
 from sleepfc_jax.training.run import dataset_for
 from tests.builders import REAL_DATA, channel, noise, read_rows, write_edf
 
@@ -210,3 +210,13 @@ def test_the_starter_reads_through_what_a_scorer_could(starter, clean, fault):
         "low-pass": sosfilt(butter(8, 18, fs=100, output="sos"), EEG),
     }[fault]
     assert np.mean(np.equal(starter.score(signal, rate_hz=100).stages, clean.stages)) > 0.9
+
+
+def test_a_filtered_recording_of_wake_does_not_become_deep_sleep(starter):
+    """It has no sleep that would show how much fast activity is missing."""
+    nights = (simulate_night(5, subject, 1, 100) for subject in range(12))
+    awake = [eeg.reshape(-1, 3000)[stages == W][:15].ravel() for eeg, stages in nights]
+    filtered = [sosfiltfilt(butter(4, 15, fs=100, output="sos"), eeg) for eeg in awake]
+    stages = np.concatenate([starter.score(eeg, rate_hz=100).stages for eeg in filtered])
+    assert np.mean(stages == "W") > 0.7
+    assert "N3" not in stages
