@@ -53,7 +53,7 @@ class VariedState(State):
         """
         rng, stages = self._rng, self._stages
         either = np.isin(stages, (N2, N3))
-        count = np.sum(either & (self._deepening.reshape(-1, EPOCH_S).mean(1) > rng.normal(0.6, 0.08)))
+        count = np.sum(either & (self._deepening.reshape(-1, EPOCH_S).mean(1) > rng.normal(0.52, 0.08)))
         sizes = gaussian_filter1d(np.log(slow_wave_sizes(eeg.reshape(len(stages), -1))), rng.uniform(0.3, 1.2))
         rescored = np.where(either, N2, stages).astype(np.int8)
         rescored[np.argsort(np.where(either, -sizes, np.inf))[:count]] = N3
