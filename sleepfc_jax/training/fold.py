@@ -46,7 +46,7 @@ from sleepfc_jax.training.sweep.runtime import compiling
 
 T = TypeVar("T")
 _MOST_WATCHED = 4
-_KEPT_CHANGE = 0.6
+_KEPT_CHANGE = 0.5
 """Part of the way to the fine-tuned weights keeps most of the gain, and loses less elsewhere (Wortsman et al. 2022)."""
 
 log = logging.getLogger(__name__)

@@ -44,7 +44,7 @@ from sleepfc_jax.training.sweep.fast_paths import checked
 from sleepfc_jax.training.sweep.hosts import ALONE, Host
 from sleepfc_jax.training.sweep.runtime import check_accelerator, explaining_lack_of_memory, keep_compiled_code
 
-_REHEARSED = {"subjects": 40, "hours": 1.0, "seed": 2**31 - 1}
+_REHEARSED = {"subjects": 40, "hours": 1.0, "seed": 2**31 - 1, "varied": True}
 """Nobody's test subjects are likely to have this seed."""
 
 log = logging.getLogger(__name__)
