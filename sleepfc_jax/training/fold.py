@@ -278,7 +278,7 @@ class Fold:
     def _adaptation(self) -> Adaptation | None:
         if self.starting_model and not self.split.validation:
             return self.starting_model.readout.adaptation
-        return fit_adaptation(self.config.adaptation, self.dataset.of(self.split.train))
+        return fit_adaptation(self.config.adaptation, self.dataset.of(self.split.train), self.record["format_version"])
 
     @property
     def _watched(self) -> list[LabelledNight]:

@@ -16,6 +16,7 @@ from sleepfc_jax.data.windows import Floats, Window
 from sleepfc_jax.evaluator.adaptation import Adaptation, has_signal, night_powers
 from sleepfc_jax.evaluator.decoding import Table
 from sleepfc_jax.evaluator.readout import Readout
+from sleepfc_jax.formats.stored.run_folder import VERSION
 from sleepfc_jax.preprocessing.spectra import BANDS, Powers
 from sleepfc_jax.stages import STAGES, UNSCORED, Stages
 from sleepfc_jax.training.decoders import fit_crf, fit_hmm
@@ -91,8 +92,8 @@ def with_decoder(
     return dataclasses.replace(readout, decoder=decoder)
 
 
-def fit_adaptation(settings: ConfigDict, nights: Sequence[LabelledNight]) -> Adaptation | None:
-    """Measures the stages' spectra and their order. The nights must be the training subjects'."""
+def fit_adaptation(settings: ConfigDict, nights: Sequence[LabelledNight], version: int = VERSION) -> Adaptation | None:
+    """Measures the stages' spectra and their order, as a run of this version does. The nights must be for training."""
     strengths = settings.spectrum, settings.clusters, settings.smoothing
     if not any(strengths):
         return None
@@ -107,7 +108,7 @@ def fit_adaptation(settings: ConfigDict, nights: Sequence[LabelledNight]) -> Ada
                 scatter += (own - means[i, stage]).T @ (own - means[i, stage])
     stage_powers = _stage_effects(means, np.minimum(counts, _ENOUGH_EPOCHS))
     return Adaptation(
-        *strengths, settings.temperature or 1.0, stage_powers, scatter / max(1, counts.sum()), _order(nights)
+        *strengths, settings.temperature or 1.0, stage_powers, scatter / max(1, counts.sum()), _order(nights, version)
     )
 
 
@@ -141,11 +142,16 @@ def _stage_effects(means: Powers, weights: Table) -> Powers:
     return (overall + of_stages).reshape(len(STAGES), BANDS)
 
 
-def _order(nights: Sequence[LabelledNight]) -> Table:
+def _order(nights: Sequence[LabelledNight], version: int) -> Table:
     """Returns how rare each change of stage is, compared with staying in either stage.
 
     Staying counts as 0 in every stage. The network already knows how common each stage is, and how long it lasts.
+    Version 3 compared each pair with chance instead.
     """
     pairs = 1 + np.sum([confusion_matrix(night.stages[:-1], night.stages[1:]) for night in nights], axis=0)
-    table: Table = np.log(pairs / np.sqrt(np.outer(pairs.diagonal(), pairs.diagonal())))
+    if version > 3:
+        expected = np.sqrt(np.outer(pairs.diagonal(), pairs.diagonal()))
+    else:
+        expected = np.outer(pairs.sum(1), pairs.sum(0)) / pairs.sum()
+    table: Table = np.log(pairs / expected)
     return table
