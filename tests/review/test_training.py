@@ -106,17 +106,20 @@ def test_a_few_corrections_are_in_half_of_the_windows(lab):
 
 @pytest.mark.slow
 def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(
-    sleepfc, tab, night, cohort, model, out, tmp_path, monkeypatch
+    sleepfc, tab, night, cohort, out, tmp_path, monkeypatch
 ):
-    before = stage_codes(sleepfc_jax.load_model(model).score(night).stages)
-    wanted = int(np.bincount(before[CHECKED], minlength=5).argmin())
-    tab(night, model=sleepfc_jax.load_model(model)).change(*((i, None, wanted) for i in CHECKED))
-    flags = ["--config", TINY, f"--config.data.dir={night.parent}", f"--config.data.hypnogram_dir={out}"]
+    model = "starter"  # the tiny model has learnt too little for its forgetting to be told from chance
+    probabilities = sleepfc_jax.load_model(model).score(night).probabilities
+    doubtful = np.sort(probabilities.max(1).argsort()[:24])
+    wanted = probabilities[doubtful].argsort(1)[:, -2]
+    changes = ((int(i), None, int(stage)) for i, stage in zip(doubtful, wanted, strict=True))
+    tab(night, model=sleepfc_jax.load_model(model)).change(*changes)
+    flags = ["--config=custom", f"--config.data.dir={night.parent}", f"--config.data.hypnogram_dir={out}"]
     flags += ["--init", model, "--config.train.max_steps=100"]
     status, _, err = sleepfc("fit", *flags, "--workdir", tmp_path / "w")
     after = stage_codes(sleepfc_jax.load_model(tmp_path / "w").score(night).stages)
     assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
-    assert np.mean(after[CHECKED] == wanted) > np.mean(before[CHECKED] == wanted) + 0.25
+    assert np.mean(after[doubtful] == wanted) > 0.15, "None of them had this stage before."
 
     monkeypatch.setattr("sleepfc_jax.training.run.Plan._rehearsed", ())
     monkeypatch.setattr("sleepfc_jax.training.fold._KEPT_CHANGE", 1)
