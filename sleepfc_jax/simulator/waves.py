@@ -22,9 +22,13 @@ class Event:
     """The rate in W, N1, N2, N3 and REM."""
     clustering: float
     when_active: float = 0
-    """The additional rate in active wake. For the eyes' own events, it is enough that they are open."""
+    """The additional rate in active wake."""
+    when_eyes_open: float = 0
+    """The additional rate while the eyes are open, whether or not the sleeper moves."""
     on_waking: float = 0
     """The probability that an arousal or awakening begins with it."""
+    is_slow: bool = True
+    """Whether it follows the slow waves as sleep deepens, and not the faster rhythms."""
 
 
 def _spindle(rng: Generator, person: Person, t: Wave) -> Wave:
@@ -85,13 +89,13 @@ def _bump(t: Wave, centre: float, width: float) -> Wave:
 
 
 _EVENTS = (
-    Event(_spindle, (0.8, 2.4), (0, 0.05, 3.5, 1.5, 0.08), 0.5),
+    Event(_spindle, (0.8, 2.4), (0, 0.05, 3.5, 1.5, 0.08), 0.5, is_slow=False),
     Event(_k_complex, (1.1, 2.6), (0, 0.05, 1.2, 2, 0.02), 0.6),
     Event(_slow_wave_train, (2, 5), (0, 0, 0.35, 1.6, 0), 0.6),
     Event(_vertex_wave, (0.3, 0.6), (0, 0.6, 0.5, 0.2, 0.1), 0.5),
     Event(_sawtooth_waves, (1.5, 4), (0, 0.05, 0, 0, 0.6), 0.8),
-    Event(_eye_movement, (1.5, 2.5), (0.8, 0.2, 0, 0, 3), 1.2, when_active=9),
-    Event(_blink, (0.6, 1.1), (0.3, 0, 0, 0, 0), 1.4, when_active=6),
+    Event(_eye_movement, (1.5, 2.5), (0.8, 0.2, 0, 0, 3), 1.2, when_eyes_open=9),
+    Event(_blink, (0.6, 1.1), (0.3, 0, 0, 0, 0), 1.4, when_eyes_open=6),
     Event(_twitch, (0.3, 3), (0.9, 0.25, 0.04, 0.01, 0.15), 0.9, when_active=2.5, on_waking=0.3),
     Event(_body_movement, (2, 14), (0.2, 0.03, 0, 0, 0), 0.9, when_active=1, on_waking=0.25),
 )
@@ -99,9 +103,8 @@ _EVENTS = (
 
 def add_waves(rng: Generator, person: Person, state: State, eeg: Wave, rate_hz: int) -> None:
     for event in _EVENTS:
-        cause = state.eyes_open if event.shape in (_blink, _eye_movement) else state.active
-        per_minute = state.mix(event.per_minute, person=0.6, slow=event.shape is not _spindle)
-        per_minute += event.when_active * rng.lognormal(0, 0.7) * cause
+        per_minute, own = state.mix(event.per_minute, person=0.6, slow=event.is_slow), rng.lognormal(0, 0.7)
+        per_minute += event.when_active * own * state.active + event.when_eyes_open * own * state.eyes_open
         per_second = per_minute * state.wander(event.clustering, 40) / 60
         per_second[state.awakenings] += event.on_waking
         for second in np.flatnonzero(rng.random(len(state)) < per_second):
