@@ -30,13 +30,14 @@ from sleepfc_jax.system.progress import track
 
 _TITLE, _FORMAT = "Agreement between scorings", "sleepfc-agreement"
 _CONSENSUS_COLUMNS = ("stage", "share_of_votes")
+_CONSENSUS_MARK = ",".join(_CONSENSUS_COLUMNS)
 _WORST_NIGHTS = 4
 
 
 def check_folder(out: Path, consensus: Iterable[Path] = ()) -> None:
     own = {"agreement.json": _FORMAT, "pairs.csv": ",".join(PAIR_COLUMNS), "report.html": f"<title>{_TITLE}<"}
     marks = {out / name: text for name, text in own.items()}
-    check_replaceable("agree", marks | dict.fromkeys(consensus, ",".join(_CONSENSUS_COLUMNS)))
+    check_replaceable("agree", marks | dict.fromkeys(consensus, _CONSENSUS_MARK))
 
 
 class AgreementReport:
@@ -109,7 +110,7 @@ class AgreementReport:
             if self._write_consensus(night, path)
         }
         for path in set(folder.rglob("*.csv")) - written:
-            if ",".join(_CONSENSUS_COLUMNS) in start_of(path):
+            if _CONSENSUS_MARK in start_of(path):
                 path.unlink()  # training must not take an earlier consensus for a part of this one
 
         # Models and devices come first, because the reader is most likely to ask about them.
