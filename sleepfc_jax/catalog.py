@@ -332,7 +332,7 @@ MODELS = {
             },
             "window": {"epochs": 20, "labels": "all"},
             "preprocessing": {"scaling": "standard"},
-            "train": _PHAN | {"phase1": _passes(200, 1e-4)},
+            "train": _PHAN | {"phase1": _passes(200, 1e-4), "gradient_blending": 20},
         },
     ),
 }

@@ -9,7 +9,7 @@ _MODELS = {
     "SleepTransformer": "sleeptransformer",
     "SleepFCN": "sleepfcn",
     "TSA-Net": "tsanet",
-    "XSleepNet, without gradient blending": "xsleepnet",
+    "XSleepNet": "xsleepnet",
 }
 VARIANTS = {title: {"model.name": name, "window.epochs": 10} for title, name in _MODELS.items()}
-VARIANTS["XSleepNet, raw stream only"] = {"model.name": "xsleepnet", "window.epochs": 10, "model.spectral_hidden": 0}
+VARIANTS["XSleepNet, raw stream only"] = VARIANTS["XSleepNet"] | {"model.spectral_hidden": 0}

@@ -39,7 +39,7 @@ _LIMITS: dict[str, Limit] = {
     ".*learning_rate": Range(1e-12, np.inf),
     "window.epochs": Range(1, 1000),
     "data..*|heads|train.(weight_decay|mu|warm_up|validate_every|phase0.epochs|.*patience|.*passes)": Range(0, np.inf),
-    "preprocessing.clip|train.(rehearsal|extractor_rate)": Range(0, 10_000),
+    "preprocessing.clip|train.(rehearsal|extractor_rate|gradient_blending)": Range(0, 10_000),
     ".*filter_order": Range(1, 12),
     ".*": Range(1, np.inf),
 }
@@ -99,6 +99,8 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(
             "preprocessing.lowpass_hz", "it is not above highpass_hz", "Raise it, or give 0 to turn it off."
         )
+    if config.train.gradient_blending == 1:
+        raise InputError("train.gradient_blending", "one validation gives no slope", "Give at least 2, or 0 for none.")
     if config.cv.splits and config.cv.by_dataset:
         raise InputError("cv.splits", "it contradicts cv.by_dataset", "Set only one of them.")
     if config.train.mu and not _is_table(config.train.mu):

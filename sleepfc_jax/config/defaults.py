@@ -74,6 +74,7 @@ def shared_defaults(model: str) -> ConfigDict:
                 "phase1": _phase(1e-3, "loss", patience=20),
                 "phase2": _phase(1e-4, "accuracy", patience=10),
                 "mu": (),
+                "gradient_blending": 0,
                 "init": "",
                 "freeze_pyramid": False,
                 "extractor_rate": 1.0,

@@ -24,7 +24,7 @@ from sleepfc_jax.training.fine_tuning import StartingModel
 from sleepfc_jax.training.initial import Variables
 from sleepfc_jax.training.monitor import History, Monitor
 from sleepfc_jax.training.phase import Phase, plan_phases
-from sleepfc_jax.training.readout import ReadoutFitter, Scores, validation_scores
+from sleepfc_jax.training.readout import ReadoutFitter, Scores, head_losses, validation_scores
 from sleepfc_jax.training.saving.background import Saver
 from sleepfc_jax.training.step import Learner, State
 from sleepfc_jax.training.sweep.engine import Predict, Train
@@ -98,6 +98,20 @@ class Fold:
             raise self._diverged("its validation loss is not finite")
         return Trained(variables, logits, scores)
 
+    def head_losses(self, model: Trained) -> list[list[float]]:
+        """Each head's loss on a sample of the training nights, and on the validation nights."""
+        sample = excerpts(self.training, sum(map(len, self._watched)), self.learner.window.epochs)
+        logits = self._stager(model.variables, Readout(), "validating").logits([night.signal for night in sample])
+        return [head_losses(sample, logits), head_losses(self._watched, model.logits)]
+
+    def blended(self, model: Trained, state: State) -> Trained:
+        """With gradient blending, each head counts in a prediction as much as it does in the loss."""
+        if not self.learner.blends_heads:
+            return model
+        weights = tuple(np.tile(state.params["head_weights"], self.learner.window.votes).tolist())
+        scores = validation_scores(self._watched, model.logits, weights)
+        return replace(model, scores=scores, readout=Readout(head_weights=weights))
+
     def probabilities(
         self, variables: Variables, readout: Readout, nights: Sequence[LabelledNight], activity: str
     ) -> list[Floats]:
@@ -122,7 +136,7 @@ class Fold:
         for phase, model in best.items():
             if id(model) not in fitted:  # a phase may have kept its starting point
                 stager = functools.partial(self._stager, model.variables)
-                fitted[id(model)] = self._readouts.fit(self._watched, model.logits, stager)
+                fitted[id(model)] = self._readouts.fit(self._watched, model.logits, stager, model.readout.head_weights)
             write_json(self.folder.readout(phase), fitted[id(model)].stored())
         return replace(model, readout=fitted[id(model)])
 

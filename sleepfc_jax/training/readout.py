@@ -50,10 +50,18 @@ class Scores(NamedTuple):
         return Validation(phase, step, train_loss, self.loss, self.accuracy, metrics["kappa"], *metrics["f1"].values())
 
 
-def validation_scores(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Scores:
+def validation_scores(
+    nights: Sequence[LabelledNight], logits: Sequence[Floats], head_weights: Sequence[float] = (1,)
+) -> Scores:
     """Always uses the summed logits, so that changing the readout never changes training."""
     truth, scored = scored_epochs(nights, logits)
-    return Scores(cross_entropy(scored, truth), confusion_matrix(truth, scored.sum(1).argmax(-1)))
+    summed = Readout("logits", tuple(head_weights)).scores(scored)
+    return Scores(cross_entropy(scored, truth), confusion_matrix(truth, summed.argmax(-1)))
+
+
+def head_losses(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> list[float]:
+    truth, scored = scored_epochs(nights, logits)
+    return [cross_entropy(scored[:, [head]], truth) for head in range(scored.shape[1])]
 
 
 def scored_epochs(nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> tuple[Stages, Floats]:
@@ -82,11 +90,15 @@ class ReadoutFitter:
     each part is kept unless the config departs from the recipe for that part."""
 
     def fit(
-        self, watched: Sequence[LabelledNight], logits: Sequence[Floats], stager: Callable[[Readout, str], Stager]
+        self,
+        watched: Sequence[LabelledNight],
+        logits: Sequence[Floats],
+        stager: Callable[[Readout, str], Stager],
+        head_weights: Sequence[float] = (1,),
     ) -> Readout:
         """Takes the validation nights or their excerpts, the network's logits for those, and a way to run it."""
         config, inherited = self.config, self.inherited
-        readout = self._kept("fusion", "heads") or fit_fusion(config, watched, logits)
+        readout = self._kept("fusion", "heads") or fit_fusion(config, watched, logits, head_weights)
         readout = replace(readout, adaptation=self.adaptation, decoder=None)
         if self.adaptation and not (config.adaptation.temperature or (inherited and inherited.adaptation)):
             # Adapting needs whole nights. If validation is capped, so is their number.
@@ -116,16 +128,20 @@ class ReadoutFitter:
         return self.inherited if all(self.config[name] == recipe[name] for name in fields) else None
 
 
-def fit_fusion(config: ConfigDict, nights: Sequence[LabelledNight], logits: Sequence[Floats]) -> Readout:
-    """Fits the fusion weights and the temperature. The nights must be the validation subjects'."""
+def fit_fusion(
+    config: ConfigDict, nights: Sequence[LabelledNight], logits: Sequence[Floats], head_weights: Sequence[float] = (1,)
+) -> Readout:
+    """Fits the fusion weights and the temperature. The nights must be the validation subjects'.
+
+    `head_weights` are those that the heads were trained with. Choosing some `heads` overrides them.
+    """
     truth, scored = scored_epochs(nights, logits)
     weights = np.ones(scored.shape[1])
     if config.fusion == "weighted":
         voted = scored.any(-1)
         accuracy = np.sum((scored.argmax(-1) == truth[:, None]) & voted, axis=0) / np.maximum(1, voted.sum(0))
         weights = fusion_weights(accuracy.reshape(Window(**config.window).votes, -1)).ravel()
-    if config.heads:
-        weights *= np.isin(np.arange(len(weights)), config.heads)
+    weights *= np.isin(np.arange(len(weights)), config.heads) if config.heads else head_weights
     readout = Readout("logits" if config.fusion == "sum" else "probabilities", tuple(weights.tolist()))
     return replace(readout, temperature=fit_temperature(readout.scores(scored), truth))
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sleepfc_jax.formats.stored.run_folder import RunFolder, Validation
+from sleepfc_jax.training.blending import blending_weights
 from sleepfc_jax.training.fold import Fold, Trained
 from sleepfc_jax.training.losses import Table
 from sleepfc_jax.training.phase import Phase
@@ -41,7 +42,9 @@ class Progress:
     @property
     def best(self) -> Trained:
         assert self._best
-        return self._best if isinstance(self._best, Trained) else self._fold.validate(self._best.variables)
+        if isinstance(self._best, Trained):
+            return self._best
+        return self._fold.blended(self._fold.validate(self._best.variables), self._best)
 
     def advance(self, state: State) -> None:
         self.state = state
@@ -52,7 +55,14 @@ class Progress:
     def record(self, state: State, model: Trained) -> None:
         step, fold = int(state.step), self._fold
         train_loss = float(state.loss_total) / (step - (self.history[-1].step if self.history else 0))
-        self.history.append(row := model.scores.row(self._phase.number, step, train_loss))
+        row = model.scores.row(self._phase.number, step, train_loss)
+        if fold.learner.blends_heads and fold.validation:
+            row = row._replace(head_losses=fold.head_losses(model))
+            weights = blending_weights([*self.history, row], fold.config.train.gradient_blending)
+            state = state.replace(params=state.params | {"head_weights": weights})
+            model = fold.blended(model, state)
+            row = model.scores.row(*row[:3])._replace(head_losses=row.head_losses)
+        self.history.append(row)
         self.state = state.replace(loss_total=np.zeros((), np.float32))
         if is_best := self._phase.best(self.history) is row:
             self._best, self._best_checkpoint = model, Checkpoint(self.state, list(self.history))

@@ -41,7 +41,10 @@ class Batch(NamedTuple):
 class State(flax.struct.PyTreeNode):
     step: Int[Array | np.ndarray, ""]
     params: dict[str, Any]
-    """Has the keys `network` and `loss_weights`. The loss weights are here so that they are saved with the rest."""
+    """Has the keys `network` and `loss_weights`. Gradient blending adds `head_weights`.
+
+    No gradient changes those weights. They are here so that they are saved with the rest.
+    """
     collections: Variables
     """The network's variables that no gradient changes, such as `batch_stats`."""
     opt_state: optax.OptState
@@ -87,6 +90,7 @@ class Learner:
     """This field and `optimizer` are the user's, or else the built-in model's."""
     rate_factors: tuple[tuple[str, float], ...] = ()
     """For the submodules that learn more slowly or more quickly than the rest."""
+    blends_heads: bool = False
 
     @classmethod
     def of(cls, config: ConfigDict) -> "Learner":
@@ -108,6 +112,7 @@ class Learner:
             optimizer=own.optimizer or _resolved(entry.optimizer),
             augment=own.augment or _resolved(entry.augment),
             rate_factors=tuple((name, train.extractor_rate) for name in scaled),
+            blends_heads=bool(train.gradient_blending),
         )
 
     def init(self, seed: ArrayLike, weights: str = "flax") -> Variables:
@@ -118,6 +123,8 @@ class Learner:
     def start(self, variables: Variables, loss_weights: ArrayLike, seed: ArrayLike, rate: float = 1) -> State:
         """A phase's first state, with a new optimiser for this learning rate. It is on the host."""
         params = {"network": variables["params"], "loss_weights": np.asarray(loss_weights, np.float32)}
+        if self.blends_heads:
+            params["head_weights"] = np.full(heads := self.logits_shape[2], 1 / heads, np.float32)
         if self.optimizer:
             opt_state = jax.device_get(self.optimiser(params, jnp.float32(rate)).init(params))
         else:
@@ -158,6 +165,9 @@ class Learner:
             train=True,
             rngs={"dropout": dropout_key, "params": jax.random.fold_in(dropout_key, 1)},  # Flax's key for other names
         )
+        if self.blends_heads:  # this has the effect of weighting each head's loss, also for a user's loss
+            fixed, shares = jax.lax.stop_gradient((logits, params["head_weights"][:, None]))
+            logits = fixed + shares * (logits - fixed)
         losses = epoch_losses(self.own.loss, logits, batch.labels, jax.lax.stop_gradient(params["loss_weights"]))
         return losses.sum() / jnp.maximum(1, jnp.sum(batch.labels != UNSCORED)), state.collections | collections
 
@@ -223,7 +233,7 @@ class Learner:
 
     def optimiser(self, params: dict[str, Any], learning_rate: Array) -> optax.GradientTransformation:
         inner = _of_network(self.optimizer, learning_rate) if self.optimizer else optax.adam(learning_rate)
-        frozen = {"network": {name: name in self.frozen for name in params["network"]}, "loss_weights": True}
+        frozen = dict.fromkeys(params, True) | {"network": {name: name in self.frozen for name in params["network"]}}
         # The L2 term joins the gradient before Adam sees it, as in PyTorch's Adam. This is not AdamW.
         decayed = optax.chain(optax.add_decayed_weights(self.weight_decay), inner)
         return optax.selective_transform(decayed, freeze_mask=frozen)

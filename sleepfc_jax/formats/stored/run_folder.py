@@ -37,6 +37,8 @@ class Validation(NamedTuple):
     validation_f1_N2: float | None = None
     validation_f1_N3: float | None = None
     validation_f1_REM: float | None = None
+    head_losses: list[list[float]] | None = None
+    """For gradient blending: each head's loss on some training nights, and on the validation nights."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class FoldFolder:
         return read_json(path)["confusion"] if (path := self.path / "validation.json").is_file() else None
 
     def write_history(self, history: Sequence[Validation]) -> None:
-        write_csv(self.path / "history.csv", Validation._fields, history)
+        columns = Validation._fields[: None if any(row.head_losses for row in history) else -1]
+        write_csv(self.path / "history.csv", columns, (row[: len(columns)] for row in history))
 
     def read_history(self) -> list[Validation]:
         rows = read_csv(self.path / "history.csv") if (self.path / "history.csv").is_file() else ()

@@ -1,4 +1,7 @@
-"""XSleepNet (Phan et al. 2022, IEEE Trans. Pattern Anal. Mach. Intell. 44, 5903–5915), without gradient blending."""
+"""XSleepNet (Phan et al. 2022, IEEE Trans. Pattern Anal. Mach. Intell. 44, 5903–5915).
+
+`training/blending.py` weights its heads.
+"""
 
 from collections.abc import Sequence
 
