@@ -18,7 +18,7 @@ def add_artefacts(rng: Generator, state: State, eeg: Wave, rate_hz: int) -> Wave
 
     eeg = tilt(rng, eeg, rate_hz) * rng.lognormal(0, 0.2)  # the gain of the skull and the electrode
     if rng.random() < 0.35:
-        eeg += rng.lognormal(2.2, 0.6) * varying(0.3, 2000) * _heartbeats(rng, varying(0.04, 10), rate_hz)
+        eeg += rng.lognormal(2.2, 0.6) * varying(0.3, 2000) * heartbeats(rng, varying(0.04, 10), rate_hz)
     if rng.random() < 0.35:  # sweat and breathing
         eeg += (
             rng.lognormal(1.3, 0.9) * varying(1, 500) * np.sin(np.cumsum(varying(0.4, 6)) * 2 * np.pi * 0.2 / rate_hz)
@@ -48,7 +48,7 @@ def tilt(rng: Generator, eeg: Wave, rate_hz: int) -> Wave:
     return eeg + (rng.lognormal(0, 0.2) - 1) * slow
 
 
-def _heartbeats(rng: Generator, variation: Wave, rate_hz: int) -> Wave:
+def heartbeats(rng: Generator, variation: Wave, rate_hz: int) -> Wave:
     """Returns an ECG artefact, with a QRS spike and a T wave at each beat."""
     phase = np.cumsum(variation) * rng.uniform(0.8, 1.3) / rate_hz % 1
     qrs, t_wave = np.exp(-0.5 * ((phase - 0.2) / 0.014) ** 2), np.exp(-0.5 * ((phase - 0.48) / 0.05) ** 2)

@@ -71,7 +71,7 @@ def ongoing_eeg(rng: Generator, person: Person, state: State, rate_hz: int) -> N
     shapes = np.stack([shape / np.trapezoid(shape, hz) for _, shape in rhythms])
     # Real spectra are irregular, so each person gets smooth random peaks and dips that are the same in every stage.
     colour = np.exp(np.interp(np.sqrt(hz), np.linspace(0, 7, 12), rng.normal(0, 0.22, 12)))
-    return _noise(rng, (_background(rng, state, hz) + levels @ shapes) * colour * _bursts(rng, state, hz), rate_hz)
+    return noise(rng, (_background(rng, state, hz) + levels @ shapes) * colour * _bursts(rng, state, hz), rate_hz)
 
 
 def _bursts(rng: Generator, state: State, hz: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -115,7 +115,7 @@ def _background(rng: Generator, state: State, hz: NDArray[np.float64]) -> NDArra
     return level[:, None] * (1 + (10 / knee) ** slope) / (1 + (hz / knee) ** slope) / (1 + (hz / roll_off) ** 3)
 
 
-def _noise(rng: Generator, density: NDArray[np.float64], rate_hz: int) -> NDArray[np.float64]:
+def noise(rng: Generator, density: NDArray[np.float64], rate_hz: int) -> NDArray[np.float64]:
     """Returns noise that follows one power spectrum (µV²/Hz) per second, by cross-fading frames of 2 s."""
     white = np.fft.rfft(rng.standard_normal((len(density), 2 * rate_hz)))
     frames = np.fft.irfft(white * np.sqrt(density * rate_hz / 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -29,6 +30,15 @@ class Event:
     """The probability that an arousal or awakening begins with it."""
     is_slow: bool = True
     """Whether it follows the slow waves as sleep deepens, and not the faster rhythms."""
+    origin: str = "brain"
+
+
+class Added(NamedTuple):
+    """An event as it is in the EEG. One from the `eyes` or a `muscle` is larger in their own channels."""
+
+    origin: str
+    start: int
+    wave: Wave
 
 
 def _spindle(rng: Generator, person: Person, t: Wave) -> Wave:
@@ -60,7 +70,7 @@ def _sawtooth_waves(rng: Generator, person: Person, t: Wave) -> Wave:
     return rng.lognormal(2.9, 0.3) * np.sqrt(np.hanning(len(t))) * teeth
 
 
-def _eye_movement(rng: Generator, person: Person, t: Wave) -> Wave:
+def eye_movement(rng: Generator, person: Person, t: Wave) -> Wave:
     """A step that rises within a tenth of a second and then decays, as it does in an AC-coupled amplifier."""
     step = (1 - np.exp(-((t / 0.07) ** 2))) * np.exp(-t / rng.uniform(0.25, 0.6))
     return rng.choice((-1, 1)) * rng.lognormal(3.7, 0.45) * person.eyes * step
@@ -94,14 +104,15 @@ _EVENTS = (
     Event(_slow_wave_train, (2, 5), (0, 0, 0.35, 1.6, 0), 0.6),
     Event(_vertex_wave, (0.3, 0.6), (0, 0.6, 0.5, 0.2, 0.1), 0.5),
     Event(_sawtooth_waves, (1.5, 4), (0, 0.05, 0, 0, 0.6), 0.8),
-    Event(_eye_movement, (1.5, 2.5), (0.8, 0.2, 0, 0, 3), 1.2, when_eyes_open=9),
-    Event(_blink, (0.6, 1.1), (0.3, 0, 0, 0, 0), 1.4, when_eyes_open=6),
-    Event(_twitch, (0.3, 3), (0.9, 0.25, 0.04, 0.01, 0.15), 0.9, when_active=2.5, on_waking=0.3),
-    Event(_body_movement, (2, 14), (0.2, 0.03, 0, 0, 0), 0.9, when_active=1, on_waking=0.25),
+    Event(eye_movement, (1.5, 2.5), (0.8, 0.2, 0, 0, 3), 1.2, when_eyes_open=9, origin="eyes"),
+    Event(_blink, (0.6, 1.1), (0.3, 0, 0, 0, 0), 1.4, when_eyes_open=6, origin="eyes"),
+    Event(_twitch, (0.3, 3), (0.9, 0.25, 0.04, 0.01, 0.15), 0.9, when_active=2.5, on_waking=0.3, origin="muscle"),
+    Event(_body_movement, (2, 14), (0.2, 0.03, 0, 0, 0), 0.9, when_active=1, on_waking=0.25, origin="muscle"),
 )
 
 
-def add_waves(rng: Generator, person: Person, state: State, eeg: Wave, rate_hz: int) -> None:
+def add_waves(rng: Generator, person: Person, state: State, eeg: Wave, rate_hz: int) -> list[Added]:
+    added = []
     for event in _EVENTS:
         per_minute, own = state.mix(event.per_minute, person=0.6, slow=event.is_slow), rng.lognormal(0, 0.7)
         per_minute += event.when_active * own * state.active + event.when_eyes_open * own * state.eyes_open
@@ -111,3 +122,5 @@ def add_waves(rng: Generator, person: Person, state: State, eeg: Wave, rate_hz: 
             wave = event.shape(rng, person, np.arange(0, rng.uniform(*event.seconds), 1 / rate_hz))
             start = second * rate_hz + rng.integers(rate_hz)
             eeg[start : start + len(wave)] += wave[: len(eeg) - start]
+            added.append(Added(event.origin, int(start), wave[: len(eeg) - start]))
+    return added

@@ -34,11 +34,14 @@ class _Content(NamedTuple):
     start: dt.datetime
     equipment: str
 
+    def rate_of(self, label: str) -> int:
+        return self.rate_hz * len(self.signals[label]) // len(next(iter(self.signals.values())))
+
 
 def write_signals(
     path: Path, signals: Mapping[str, NDArray[np.floating]], *, rate_hz: int, start: dt.datetime, equipment: str
 ) -> None:
-    """Writes channels in microvolts."""
+    """Writes channels in microvolts. They last equally long, and `rate_hz` is the first one's."""
     _write(path, _Content({label: _digitise(x) for label, x in signals.items()}, rate_hz, (), start, equipment))
 
 
@@ -80,7 +83,7 @@ class _CutShortError(Exception):
 def _with_pyedflib(path: Path, content: _Content) -> None:
     import pyedflib
 
-    header: dict[str, Any] = {"dimension": "uV", "sample_frequency": content.rate_hz}
+    header: dict[str, Any] = {"dimension": "uV"}
     header |= {"physical_min": -_RANGE_UV, "physical_max": _RANGE_UV}
     header |= {"digital_min": -_RANGE_DIGITAL, "digital_max": _RANGE_DIGITAL}
     # pyedflib can't open every path that Python can, so it writes to a temporary file with a simple name.
@@ -91,7 +94,12 @@ def _with_pyedflib(path: Path, content: _Content) -> None:
                 writer.setStartdatetime(content.start)
                 writer.setEquipment(content.equipment)
                 if content.signals:
-                    writer.setSignalHeaders([header | {"label": label} for label in content.signals])
+                    writer.setSignalHeaders(
+                        [
+                            header | {"label": label, "sample_frequency": content.rate_of(label)}
+                            for label in content.signals
+                        ]
+                    )
                     writer.writeSamples([x.astype(np.int32) for x in content.signals.values()], digital=True)
                 for onset_s, duration_s, text in content.annotations:
                     writer.writeAnnotation(onset_s, -1 if duration_s is None else duration_s, text)
@@ -111,7 +119,7 @@ def _with_edfio(path: Path, content: _Content) -> None:
     signals = [
         edfio.EdfSignal(
             samples.astype(np.float64) * (_RANGE_UV / _RANGE_DIGITAL),
-            content.rate_hz,
+            content.rate_of(label),
             label=label,
             physical_dimension="uV",
             physical_range=(-_RANGE_UV, _RANGE_UV),
