@@ -31,7 +31,7 @@ SHORT = {
 }
 OWN = {
     "attnsleep": {"train.max_steps": 600, "train.average": 0.99},
-    "deepsleepnet": {"train.average": 0.99},
+    "deepsleepnet": {"train.average": 0.99, "model.dropout": 0.0},
     "sleeptransformer": {"train.phase1.learning_rate": 1e-4},
 }
 """With the settings above alone, the first two had a recall of W of 0.87 and 0.77, and the third a kappa of 0.22."""

@@ -14,11 +14,11 @@ from measuring import UCD, argument_parser, note, print_figures, run_python
 from sklearn.metrics import cohen_kappa_score
 
 import sleepfc_jax
+from sleepfc_jax.data.dataset import dataset_for
 from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder, read_predictions
 from sleepfc_jax.training.exported import JaxBackend
-from sleepfc_jax.training.plan import dataset_for
 from sleepfc_jax.training.saving.export import from_checkpoint
 
 _PEOPLE = {"data.simulated.subjects": 110, "data.simulated.hours": 1.5, "cv.folds": 5, "cv.validation_subjects": 8}

@@ -50,6 +50,8 @@ class ModelSpec:
     """For the fields of the `model` section. The first pattern that matches a field's name applies."""
     labels: tuple[str, ...] = ("last",)
     """The values of `window.labels` that the model is built for."""
+    takes_channels: bool = False
+    """Whether it reads several inputs."""
     is_large: bool = False
     """Whether it needs a GPU or a TPU to train in reasonable time."""
     optimizer: str = ""
@@ -64,6 +66,7 @@ _SLEEPFC: dict[str, Any] = {
     "module": "sleepfc_jax.models.sleepfc.variants:build",
     "loss_weights": CAFTLF,
     "extractor": ("stem", "pyramid"),
+    "takes_channels": True,
     "labels": ("last", "all"),
     "limits": {
         "order": tuple(map("".join, itertools.permutations("F543"))),
@@ -299,6 +302,7 @@ MODELS = {
     "seqsleepnet": ModelSpec(
         **_OF_SEQUENCES,
         module=f"{_BASELINES}.seqsleepnet:SeqSleepNet",
+        takes_channels=True,
         loss_weights=f"{_LOSSES}:equal_weights",
         extractor=("extractor",),
         recipe={
@@ -321,6 +325,7 @@ MODELS = {
     "xsleepnet": ModelSpec(
         **_OF_SEQUENCES,
         module=f"{_BASELINES}.xsleepnet:XSleepNet",
+        takes_channels=True,
         loss_weights=f"{_LOSSES}:equal_weights",
         extractor=("raw", "spectral"),
         recipe={

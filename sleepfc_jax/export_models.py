@@ -6,6 +6,7 @@ from pathlib import Path
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.evaluator.network import Network, explaining_damage, load_program, without_graph
 from sleepfc_jax.formats.files.atomic import atomic_path
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model, read_model, write_model
 from sleepfc_jax.formats.stored.run_folder import RunFolder
 from sleepfc_jax.stages import RATE_HZ, STAGES
@@ -26,6 +27,7 @@ def export(source: Path, out: Path, *, fold: int = 0, phase: int | None = None) 
 
     # The provenance is left out, because it names the subjects.
     facts = {"stages": STAGES, "rate_hz": RATE_HZ, **file.settings, "readout": file.readout}
+    facts["inputs"] = Inputs.parse(file.inputs).kinds
     facts["trained_on_simulated_only"] = file.provenance.get("simulated")
     with explaining_damage(source):
         model = onnx_model(load_program(file), {name: json.dumps(value) for name, value in facts.items()})

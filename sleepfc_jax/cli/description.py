@@ -16,6 +16,7 @@ from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.hypnograms.times import clock_text
 from sleepfc_jax.formats.recordings.edf import duration_s, read_signal
 from sleepfc_jax.formats.recordings.edf_header import Header, Signal, read_header
+from sleepfc_jax.formats.recordings.inputs import Inputs, channels_of, find_others
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw
 from sleepfc_jax.formats.recordings.opening import (
     is_prepared,
@@ -59,6 +60,9 @@ def _recording(path: Path, signals: dict[str, Any], options: HypnogramOptions) -
     try:
         eeg = open_recording(path)
         description |= {"default_lead": eeg.channel, "lights_off_s": eeg.lights.off_s, "lights_on_s": eeg.lights.on_s}
+        found = find_others(channels_of(path), Inputs.parse("eeg,eog,eog,emg"), eeg.channel)
+        labels = [channel.label if channel else None for channel in found]
+        description |= {"eog": list(filter(None, labels[:2])), "emg": list(filter(None, labels[2:]))}
         warnings += preprocess(eeg, AS_RECORDED).warnings
     except InputError as error:
         warnings.append(f"it has no default lead, because {error.args[1]}")

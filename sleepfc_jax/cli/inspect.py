@@ -44,13 +44,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _describe_dataset(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     from sleepfc_jax.config.loading import load_config
-    from sleepfc_jax.data.dataset import load_dataset
-    from sleepfc_jax.preprocessing.pipeline import Preprocessing
+    from sleepfc_jax.data.dataset import dataset_for
     from sleepfc_jax.scoring.label_check import check_dataset
 
     flags = {f"data.{name}": value for name, value in options.items() if value is not None}
     config = load_config(args.config, args.overrides | flags)
-    dataset = load_dataset(config.data, Preprocessing(**config.preprocessing))
+    dataset = dataset_for(config)
     description: dict[str, Any] = {"kind": "dataset"} | dataset.describe()
     for warning in check_dataset(config.data):
         log.warning("%s", warning)

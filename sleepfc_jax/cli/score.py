@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--channel",
         metavar="NAME",
         action="append",
-        help="the lead to score, by name (C4-M1) or number (#2); repeat the flag to average several, or give `all`",
+        help="the lead to score, by name (C4-M1) or number (#2); repeat the flag to average several, or give `all`; "
+        "emg=X5 names one of a model's other inputs",
     )
     add("--hypnogram", metavar="F", type=Path, help="a scorer's hypnogram to compare with (one recording only)")
     add_hypnogram_options(parser)

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from sleepfc_jax.errors import InputError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="D", type=Path, help="the folder for the files")
@@ -16,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--hours", metavar="H", type=float, default=8, help="the length of a night (default: 8)")
     parser.add_argument("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument(
+        "--inputs", metavar="KINDS", default="eeg", help="eeg,eog,emg adds the EOG and the chin EMG (default: eeg)"
+    )
+    parser.add_argument(
         "--layout",
         choices=("custom", "isruc", "sleep_edf", "shhs", "hmc", "ucddb"),
         default="custom",
@@ -24,8 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from sleepfc_jax.formats.recordings.inputs import KINDS
     from sleepfc_jax.simulator.cohort import write_cohort
 
-    write_cohort(args.folder, subjects=args.subjects, hours=args.hours, seed=args.seed, layout=args.layout)
+    if not set(kinds := [kind.strip().lower() for kind in args.inputs.split(",")]) <= set(KINDS):
+        raise InputError("--inputs", f"{args.inputs!r} is not a list of kinds", f"Choose from {','.join(KINDS)}.")
+    write_cohort(args.folder, subjects=args.subjects, hours=args.hours, seed=args.seed, layout=args.layout, kinds=kinds)
     print(f"Wrote {args.subjects} simulated nights of {args.hours:g} hours to {args.folder}")
     return 0

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from sleepfc_jax.catalog import Limit, Range, find_model
+from sleepfc_jax.catalog import MODELS, Limit, Range, find_model
 from sleepfc_jax.config.defaults import dataset_fields, default_config, shared_defaults
 from sleepfc_jax.config.fields import flatten, phases
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets, unpooled
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.recordings.recording import check_unit
 
 _LIMITS: dict[str, Limit] = {
@@ -32,7 +33,7 @@ _LIMITS: dict[str, Limit] = {
     "data.hypnogram_shift": Range(-np.inf, np.inf),
     "cv.folds": Range(2, np.inf),
     ".*seed": Range(0, 2**31 - 1),
-    "train.average": Range(0, 0.9999),
+    "train.(average|channel_dropout)": Range(0, 0.9999),
     "adaptation.temperature": Range(0.1, 20),
     "adaptation..*|train.kept_change": Range(0, 1),
     ".*_hz": Range(0, 49),
@@ -105,11 +106,18 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("cv.splits", "it contradicts cv.by_dataset", "Set only one of them.")
     if config.train.mu and not _is_table(config.train.mu):
         raise InputError("train.mu", "it is not a 5 × 5 table", "Give five rows of five numbers, none negative.")
+    _check_inputs(config)
     _check_pool(config)
     for name, settings in (pooled_datasets(config.data) or {"": config.data}).items():
         with naming_fields_of(name):
             HypnogramOptions.of(settings)
             check_unit(settings.unit)
+
+
+def _check_inputs(config: ConfigDict) -> None:
+    if Inputs.parse(config.data.inputs).others and not find_model(name := config.model.name).takes_channels:
+        remedy = f"Leave it out, or use one of {', '.join(own for own, spec in MODELS.items() if spec.takes_channels)}."
+        raise InputError("data.inputs", f"{name} reads only one channel, as in its paper", remedy)
 
 
 def _check_pool(config: ConfigDict) -> None:

@@ -39,6 +39,7 @@ def shared_defaults(model: str) -> ConfigDict:
             "checkpoint_seconds": 60.0,
             "data": {
                 **dataset_fields(),
+                "inputs": "",
                 "cache_dir": "",
                 "keep_non_eeg": False,
                 "simulated": {"subjects": 0, "hours": 8.0, "seed": 0, "varied": False},
@@ -65,6 +66,7 @@ def shared_defaults(model: str) -> ConfigDict:
                 "weight_decay": 0.0,
                 "random_gain": 1.0,
                 "random_sign": False,
+                "channel_dropout": 0.2,
                 "equalise": False,
                 "average": 0.0,
                 "warm_up": 0,

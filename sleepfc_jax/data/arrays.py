@@ -7,10 +7,9 @@ import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.dataset import load_dataset
+from sleepfc_jax.data.dataset import dataset_for
 from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.data.labelled_night import LabelledNight
-from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.stages import Stages
 
 
@@ -33,8 +32,13 @@ class NightArrays:
 
     @property
     def signal(self) -> NDArray[np.float32]:
-        """The preprocessed EEG at 100 Hz, as (epochs, 3000). It is read from the cache each time."""
-        return self._source[:]
+        """The preprocessed signal at 100 Hz, as (epochs, 3000), or as (epochs, 3000, channels) for several inputs.
+
+        It is read from the cache each time.
+        """
+        signal = np.empty((len(self._source), *self._source.epoch_shape), np.float32)
+        self._source.read_into(signal, len(signal))
+        return signal
 
 
 class FoldArrays(NamedTuple):
@@ -46,7 +50,7 @@ class FoldArrays(NamedTuple):
 
 
 def fold_arrays(config: ConfigDict) -> list[FoldArrays]:
-    dataset = load_dataset(config.data, Preprocessing(**config.preprocessing))
+    dataset = dataset_for(config)
     return [
         FoldArrays(
             [_arrays(lead, lead.stages) for night in dataset.of(split.train) for lead in night.leads],

@@ -15,17 +15,19 @@ from numpy.typing import NDArray
 
 from sleepfc_jax.data.cache_expiry import delete_unused, mark_in_use
 from sleepfc_jax.data.epochs import SAMPLE
-from sleepfc_jax.data.labelled_night import LabelledNight, kept_epochs
+from sleepfc_jax.data.labelled_night import CachedInput, LabelledNight, kept_epochs
 from sleepfc_jax.errors import InputError, explaining_memory
 from sleepfc_jax.formats.files.atomic import atomic_path, write_json
 from sleepfc_jax.formats.files.shared_disk import exists, with_retries
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.sidecars import sidecars
 from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
+from sleepfc_jax.formats.recordings.inputs import Inputs, as_recording, channels_of, find_others, no_channel_remedy
 from sleepfc_jax.formats.recordings.mne_files import companions
-from sleepfc_jax.formats.recordings.opening import channel_labels, open_recording, other_channels
+from sleepfc_jax.formats.recordings.opening import Channel, channel_labels, open_recording, other_channels
 from sleepfc_jax.nights.layers import Source, read_stages
 from sleepfc_jax.nights.night import Night
+from sleepfc_jax.preprocessing.other_inputs import check_input, prepare_input
 from sleepfc_jax.preprocessing.pipeline import Preprocessing, preprocess
 from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages, stage_codes, stage_names
@@ -60,6 +62,7 @@ class Cache:
     drop_last: int = 0
     reviewed_only: bool = False
     keep_non_eeg: bool = False
+    prefer: str | None = None
     code: str = dataclasses.field(default_factory=lambda: f"{code_hash(Path(__file__))} {np.__version__}")
     """After an upgrade, an entry may hold what an older reader got wrong. A version number need not have changed."""
 
@@ -94,6 +97,37 @@ class Cache:
         )
         return night if self.keep_non_eeg else night.flagged(np.array(entry["flags"])[kept])
 
+    def with_inputs(self, night: LabelledNight, source: Night, inputs: Inputs) -> LabelledNight:
+        """Adds the model's other inputs. Each is cached by itself, so that configs with other inputs can share it."""
+        if not (inputs.others and (path := source.recording)):
+            return night
+        channels, others, warnings = channels_of(path), [], list(night.warnings)
+        kept = slice(night.first, night.first + len(night))
+        for wanted, channel in zip(inputs.others, find_others(channels, inputs, night.channel, self.unit), strict=True):
+            with explaining_memory(path):
+                other, dead = self._other(source, path, channel, wanted.kind, kept) if channel else (CachedInput(), 1.0)
+            remedy = no_channel_remedy([each.label for each in channels], wanted.kind, "--config.data.inputs=eeg,")
+            warnings += check_input(
+                path, wanted, other.channel, dead, may_be_missing=inputs.may_be_missing, remedy=remedy
+            )
+            others.append(other)
+        added: dict[str, Any] = {"others": tuple(others), "position": inputs.position}
+        extra_leads = tuple(dataclasses.replace(lead, **added) for lead in night.extra_leads)
+        return dataclasses.replace(night, warnings=tuple(warnings), extra_leads=extra_leads, **added)
+
+    def _other(self, source: Night, path: Path, channel: Channel, kind: str, kept: slice) -> tuple[CachedInput, float]:
+        """Also returns the share of the kept epochs in which it is dead."""
+        own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept)))
+        mark_in_use(signal_file := self.folder / f"{self._key(own, path)}.f32")
+        if not (entry := _read_entry(signal_file)):
+            recording = as_recording(channel, path)
+            epochs, dead = prepare_input(
+                recording, kind, self.preprocessing, kept, detect_non_eeg=not self.keep_non_eeg
+            )
+            entry = {"epochs": len(epochs), "digest": recording.digest, "dead": float(dead[kept].mean())}
+            _write_entry(signal_file, epochs, entry)
+        return CachedInput(channel.label, signal_file, entry["digest"]), entry["dead"]
+
     def _kept(self, source: Night, stages: Stages) -> slice:
         kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)
         if kept.start == kept.stop:
@@ -107,12 +141,12 @@ class Cache:
         paths = [recording, *companions(recording), *other_channels(recording), *source.files, *source.foreign, *beside]
         stats = [(path.resolve(), path.stat()) for path in paths]
         files = [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
-        reading = source.channel or self.channel, self.unit, source.options(self.options), source.hypnogram
+        reading = source.channel or self.channel, self.prefer, self.unit, source.options(self.options), source.hypnogram
         settings = self.code, source.reads_annotations, reading, self.preprocessing, self.wake_margin, self.drop_last
         return hashlib.sha256(ascii((files, settings, self.keep_non_eeg)).encode()).hexdigest()[:32]
 
     def _prepare(self, source: Night, path: Path, signal_file: Path) -> dict[str, Any]:
-        recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit)
+        recording = open_recording(path, channel=source.channel or self.channel, unit=self.unit, prefer=self.prefer)
         layer = read_stages(source, recording, self.options)
         layer.scale.require_five_stages(layer.files[-1])
         stages, by_model = layer.stages, layer.sources == Source.MODEL
@@ -141,12 +175,7 @@ class Cache:
             "checked": " ".join(stage_names(np.where(by_model, UNSCORED, stages))) if layer.is_reviewed else None,
             "warnings": warnings + [f"{layer.files[0].name}: {warning}" for warning in layer.warnings],
         }
-        with atomic_path(signal_file, replace=False) as draft:
-            size = draft.write_bytes(np.ascontiguousarray(epochs, SAMPLE).data)
-            if exists(signal_file) and signal_file.stat().st_size != size:
-                signal_file.unlink(missing_ok=True)  # it is damaged, so no job is using it
-        if not _read_entry(signal_file):
-            write_json(signal_file.with_suffix(".json"), entry)
+        _write_entry(signal_file, epochs, entry)
         return entry
 
 
@@ -154,11 +183,21 @@ def clear_old_entries(folder: Path) -> None:
     delete_unused(folder, is_entry=_read_entry)
 
 
+def _write_entry(signal_file: Path, epochs: NDArray[np.float32], entry: dict[str, Any]) -> None:
+    with atomic_path(signal_file, replace=False) as draft:
+        size = draft.write_bytes(np.ascontiguousarray(epochs, SAMPLE).data)
+        if exists(signal_file) and signal_file.stat().st_size != size:
+            signal_file.unlink(missing_ok=True)  # it is damaged, so no job is using it
+    if not _read_entry(signal_file):
+        write_json(signal_file.with_suffix(".json"), entry)
+
+
 def _read_entry(signal_file: Path) -> dict[str, Any] | None:
     """Returns the cache entry, or None if it is missing or damaged and must be made again."""
     with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         entry: dict[str, Any] = json.loads(with_retries(signal_file.with_suffix(".json").read_bytes))
-        if with_retries(signal_file.stat).st_size == len(entry["stages"].split()) * EPOCH_SAMPLES * SAMPLE.itemsize:
+        epochs = entry["epochs"] if "dead" in entry else len(entry["stages"].split())
+        if with_retries(signal_file.stat).st_size == epochs * EPOCH_SAMPLES * SAMPLE.itemsize:
             return entry
     return None
 

@@ -23,6 +23,7 @@ from sleepfc_jax.data.members import Member, find_member, find_pool
 from sleepfc_jax.errors import InputError, by_warning, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.recordings.channels import same_lead
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.nights.cohort_warnings import absent_stages, coarse_stages, mixed_codes
 from sleepfc_jax.nights.files import natural_order
 from sleepfc_jax.nights.night import Night
@@ -66,7 +67,19 @@ class Dataset:
     def fingerprint(self) -> str:
         """A hash of the signals, labels and subjects. It does not depend on where the files are."""
         leads = [lead for night in self.nights for lead in night.leads]
-        return _hash([(each.name, each.subject, each.digest, each.first, each.labels) for each in leads])
+        return _hash(
+            [
+                (
+                    each.name,
+                    each.subject,
+                    each.digest,
+                    each.first,
+                    each.labels,
+                    *(other.digest for other in each.others),
+                )
+                for each in leads
+            ]
+        )
 
     @property
     def label_fingerprint(self) -> str:
@@ -81,6 +94,12 @@ class Dataset:
     def extra_leads(self) -> list[str]:
         return sorted({lead.channel for night in self.nights for lead in night.extra_leads})
 
+    @property
+    def other_inputs(self) -> list[list[str]]:
+        """For each input but the main lead, the labels that it has in the nights."""
+        by_input = zip(*(night.others for night in self.nights), strict=True)
+        return [sorted({other.channel for other in own if other.channel}) for own in by_input]
+
     def describe(self) -> dict[str, Any]:
         counts = stage_counts(self.nights)
         description: dict[str, Any] = {
@@ -94,6 +113,8 @@ class Dataset:
         }
         if self.extra_leads and not self.members:
             description["extra_leads"] = self.extra_leads
+        if self.other_inputs:
+            description["other_inputs"] = [" or ".join(labels) for labels in self.other_inputs]
         for name, member in self.members.items():
             own = member.describe() | {"leads": member.leads}
             del own["warnings"]  # the pool has them all
@@ -140,10 +161,21 @@ def stage_counts(nights: Iterable[LabelledNight]) -> NDArray[np.int64]:
     return np.sum([count_stages(night.stages) for night in nights], axis=0)
 
 
-def load_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
+def dataset_for(config: ConfigDict) -> Dataset:
+    """The nights as the config's model trains on them."""
+    inputs = Inputs.parse(config.data.inputs, may_be_missing=config.train.channel_dropout > 0)
+    dataset = load_dataset(config.data, Preprocessing(**config.preprocessing), inputs)
+    for wanted, labels in zip(inputs.others, dataset.other_inputs, strict=True):
+        if not labels:
+            remedy = "`sleepfc inspect` lists a recording's channels. Name it in data.inputs, as in eeg,emg=LABEL."
+            raise InputError(dataset.location, f"none of its nights has the {wanted.name} of data.inputs", remedy)
+    return dataset
+
+
+def load_dataset(data: ConfigDict, preprocessing: Preprocessing, inputs: Inputs | None = None) -> Dataset:
     """Reads the dataset of a config's `data` section, and logs its warnings and its leads."""
     with explaining_cache(data):
-        dataset = read_dataset(data, preprocessing)
+        dataset = read_dataset(data, preprocessing, inputs)
     for warning in dataset.warnings:
         log.warning("%s", warning)
     for name, member in dataset.members.items():
@@ -157,16 +189,17 @@ def load_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     return dataset
 
 
-def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
+def read_dataset(data: ConfigDict, preprocessing: Preprocessing, inputs: Inputs | None = None) -> Dataset:
+    inputs = inputs or Inputs.parse(data.inputs)
     if pooled_datasets(data):
         members, absent = find_pool(data)
         location = ", ".join(f"{member.name} in {member.location}" for member in members)
     else:
         folder = data.dir
         if not folder and data.simulated.subjects:
-            folder = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated))
+            folder = str(cached_cohort(cache_folder(data) / "simulated", **data.simulated, kinds=inputs.kinds))
         members, absent, location = [find_member("", data, folder)], [], data.dir or "the simulated cohort"
-    nights = [night for member in members for night in _prepare(member, data, preprocessing)]
+    nights = [night for member in members for night in _prepare(member, data, preprocessing, inputs)]
     clear_old_entries(cache_folder(data) / "nights")
     nights, left_out = _with_eeg(nights)
     if any(night.checked is not None for night in nights):  # then a night that only a model has scored is unchecked
@@ -177,15 +210,16 @@ def read_dataset(data: ConfigDict, preprocessing: Preprocessing) -> Dataset:
     return Dataset(location, nights, flaws + [warning for member in members for warning in member.warnings], absent)
 
 
-def _prepare(member: Member, data: ConfigDict, preprocessing: Preprocessing) -> list[LabelledNight]:
+def _prepare(member: Member, data: ConfigDict, preprocessing: Preprocessing, inputs: Inputs) -> list[LabelledNight]:
     settings = member.settings
     options = replace(HypnogramOptions.of(settings), codes=settings.codes or LAYOUTS[settings.layout].codes)
     reading = {name: settings[name] for name in ("channel", "unit", "wake_margin", "drop_last", "reviewed_only")}
+    reading |= {"channel": inputs.main.label or settings.channel, "prefer": next(iter(inputs.main.prefer), None)}
     cache = Cache(cache_folder(data) / "nights", preprocessing, options, keep_non_eeg=data.keep_non_eeg, **reading)
 
     def prepare(source: Night) -> LabelledNight:
         night = replace(cache.night(source), dataset=member.name)
-        return with_extra_leads(night, source, cache, settings.extra_channels)
+        return cache.with_inputs(with_extra_leads(night, source, cache, settings.extra_channels), source, inputs)
 
     with naming_fields_of(member.name):
         return in_parallel(prepare, member.sources, f"Preparing {member.name or 'nights'}")
@@ -202,7 +236,9 @@ def _with_eeg(nights: list[LabelledNight]) -> tuple[list[LabelledNight], list[st
 
 
 def _extra_text(dataset: Dataset) -> str:
-    return f"; for training also {listing(dataset.extra_leads)}" if dataset.extra_leads else ""
+    others = [" or ".join(labels) for labels in dataset.other_inputs if labels]
+    parts = {"with": others, "for training also": dataset.extra_leads}
+    return "".join(f"; {words} {listing(names)}" for words, names in parts.items() if names)
 
 
 def _night_record(night: LabelledNight) -> dict[str, Any]:
@@ -212,6 +248,8 @@ def _night_record(night: LabelledNight) -> dict[str, Any]:
         record["dataset"] = night.dataset
     if night.partly_reviewed:
         record["partly_reviewed"] = True
+    if night.others:
+        record["other_inputs"] = [other.channel for other in night.others]
     if night.extra_leads:
         record["extra_leads"] = list(map(_lead_record, night.extra_leads))
     return record

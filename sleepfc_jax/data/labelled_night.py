@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,15 @@ from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.stages import NO_EEG, UNSCORED, UNUSABLE, Stages, W
 
 _EXCERPT_EPOCHS = 60
+
+
+class CachedInput(NamedTuple):
+    """A channel that the model reads beside the main lead."""
+
+    channel: str | None = None
+    """None if the night lacks it."""
+    signal_file: Path | None = None
+    digest: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +60,21 @@ class LabelledNight:
     has_eeg: bool = True
     flags: NDArray[np.str_] | None = None
     """One of `FLAGS` for each kept epoch. Without them every epoch is staged, as in the papers' protocols."""
+    others: tuple[CachedInput, ...] = ()
+    position: int = 0
+    """The main lead's place among the model's inputs."""
 
     @property
     def signal(self) -> Epochs:
         rows = np.arange(self.first - self.lead_in, self.first + len(self))
-        return Epochs(self.signal_file, rows, self.lead_in, self.flags)
+        return Epochs(
+            self.signal_file,
+            rows,
+            self.lead_in,
+            self.flags,
+            others=tuple(other.signal_file for other in self.others),
+            position=self.position,
+        )
 
     @property
     def labels(self) -> bytes:

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.epochs import Epochs
+from sleepfc_jax.data.epochs import Epochs, epoch_shape
 from sleepfc_jax.data.labelled_night import LabelledNight
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.recordings.recording import Floats
-from sleepfc_jax.stages import EPOCH_SAMPLES, UNSCORED, Stages
+from sleepfc_jax.stages import UNSCORED, Stages
 
 Place = tuple[Epochs, int]
 """The position of a window: its night and its `stop`."""
@@ -31,11 +32,17 @@ class Window:
     epochs: int
     labels: Literal["last", "all", "neighbours"]
     """Which epochs the model stages: the last, all, or the last with the one before and the one after."""
+    channels: int = 1
+
+    @classmethod
+    def of(cls, settings: Any) -> "Window":
+        """Takes a config, or an exported model's settings."""
+        return cls(**settings["window"], channels=len(Inputs.parse(settings.get("data", {}).get("inputs", "")).kinds))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one window, as the network receives it."""
-        return self.epochs, EPOCH_SAMPLES
+        return self.epochs, *epoch_shape(self.channels)
 
     def zeros(self, *batch: int) -> Floats:
         return np.zeros((*batch, *self.shape), np.float32)
@@ -60,7 +67,7 @@ class Window:
         return np.arange(-self.labelled, 0) + self.votes // 2
 
     def cut(self, places: Sequence[Place], out: Floats | None = None) -> Floats:
-        """Returns the windows' signal, as (windows, epochs, samples). Time before a recording is filled with zeros."""
+        """Returns the windows' signal, each with the window's `shape`. Time before a recording is filled with zeros."""
         windows = self.zeros(len(places)) if out is None else out
         for i, (night, stop) in enumerate(places):
             new = self.epochs

@@ -47,7 +47,7 @@ def load_program(file: ModelFile) -> Program:
     """Checks the file's graph, without running it."""
     if not file.graph:
         raise NoGraphError
-    window = Window(**file.window)
+    window = Window.of(file.settings)
     program = Program(file.graph.graph, file.arrays | file.graph.constants, [no_windows(window.shape)])
     [logits] = program.output_types
     _check_shape(logits, window)
@@ -56,9 +56,13 @@ def load_program(file: ModelFile) -> Program:
 
 class NumpyBackend:
     def __init__(self, file: ModelFile) -> None:
-        self._file, self._window = file, (window := Window(**file.window))
+        self._file, self._window = file, (window := Window.of(file.settings))
         self.most_windows = max(1, _EPOCHS_PER_BATCH // (window.span // 2 or window.epochs**2))
-        self._twin = None if file.has_own_network else (_FAST_TWINS if file.graph else _TWINS).get(file.network)
+        self._twin = (
+            None
+            if file.has_own_network or window.channels > 1
+            else (_FAST_TWINS if file.graph else _TWINS).get(file.network)
+        )
         if file.graph or not self._twin:
             self._program = load_program(file)
         if not self._twin:
@@ -116,7 +120,7 @@ class Network:
         if not file.has_own_network and file.network not in MODELS:
             raise InputError(path, f"this release has no model {file.network!r}", "Upgrade sleepfc-jax.")
         with explaining_damage(path):
-            self.window = Window(**file.window)
+            self.window = Window.of(file.settings)
             self.preprocessing = Preprocessing(**file.preprocessing)
             self.readout = Readout.restore(file.readout)
             check_fields(None if file.has_own_network else file.network, file.settings)

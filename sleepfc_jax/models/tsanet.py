@@ -34,7 +34,7 @@ class Branch(nn.Module):
     sizes: BranchSizes
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch samples 1"], *, train: bool) -> list[Array]:
+    def __call__(self, x: Float[Array, "batch samples channels"], *, train: bool) -> list[Array]:
         x = ConvUnit(self.width // 2, self.sizes.first, name="unit_0")(x, train=train)
         taps = [nn.Dropout(0.5, deterministic=not train)(overlapping_max_pool(x, *self.sizes.first_pool))]
         for i, sizes in enumerate(self.sizes.later, 1):

@@ -14,19 +14,23 @@ from scipy import signal as dsp
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, parse_lead, same_lead
+from sleepfc_jax.formats.recordings.inputs import (
+    EOG,
+    LIMB,
+    NOT_A_SIGNAL,
+    chin_channels,
+    in_true_unit,
+    is_bioelectric,
+    lead_of,
+)
 from sleepfc_jax.formats.recordings.opening import Channel
-from sleepfc_jax.formats.recordings.recording import Floats, LazySamples, Samples, microvolts_per, scaled
+from sleepfc_jax.formats.recordings.recording import Floats
 from sleepfc_jax.stages import EPOCH_S
 
 MARGIN_S = 5
 """The time that a page shows on either side of its epoch."""
 _SETTLING_S = 15
-_EOG = re.compile(r"EOG|EYE|\b(?:[LR]OC|E[12])(?:\b|_|[AM]\d)", re.IGNORECASE)
-_CHIN = re.compile(r"CHIN|KINN|(?<![A-Z])(SUB)?MENT|EMG", re.IGNORECASE)
-_LIMB = re.compile(r"LEG|TIB|ARM|BEIN|JAMBE|PLM|(?<![A-Z])([LR]AT|TA)(?![A-Z])", re.IGNORECASE)
 _USUAL_PAIRS = ("F4-M1", "O2-M1", "C4-M1", "F3-M2", "O1-M2", "C3-M2", "E1-M2", "E2-M2")
-_BIOELECTRIC = re.compile(f"E[ECK]G|^O2$|{_EOG.pattern}|{_CHIN.pattern}|{_LIMB.pattern}", re.IGNORECASE)
-_NOT_A_SIGNAL = re.compile(r"IMP|QUAL|OFF", re.IGNORECASE)
 
 
 class Filter(NamedTuple):
@@ -60,7 +64,7 @@ _KINDS = {
     "EMG": _Kind(Filter(10, 100, 0), 100, 1),
     "other": _Kind(Filter(0, 0, 0), 0, 0),
 }
-_OTHER_FILTERS = {_LIMB: Filter(10, 100, 0), re.compile(r"E[CK]G", re.IGNORECASE): Filter(0.3, 70, 0)}
+_OTHER_FILTERS = {LIMB: Filter(10, 100, 0), re.compile(r"E[CK]G", re.IGNORECASE): Filter(0.3, 70, 0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,7 @@ class Trace:
             "rate_hz": channel.rate_hz,
             "in_microvolts": channel.in_microvolts,
             "unit": "µV" if channel.in_microvolts else channel.unit if self.kind == "other" else "",
-            "has_polarity": channel.in_microvolts or self.kind != "other" or _is_bioelectric(channel.label),
+            "has_polarity": channel.in_microvolts or self.kind != "other" or is_bioelectric(channel.label),
             "range": height,
             "size": size,
             "centre": centre,
@@ -138,22 +142,19 @@ def _read(channel: Channel, start: int, length: int) -> np.ndarray:
 
 def choose_traces(lead: Channel, channels: Sequence[Channel], unit: str | None = None) -> list[Trace]:
     """Returns the scored lead, the other EEG, the EOG, the chin EMG and the rest. Only a few start as shown."""
-    channels = _in_true_unit(lead, channels, unit) if unit else channels
+    channels = in_true_unit(lead.label, channels, unit) if unit else channels
     channels = [*_derived(channels), *channels]
     if namesakes := [each for each in channels if same_lead(each.label, lead.label)]:
         itself = min(namesakes, key=functools.partial(_unlikeness, lead))
         channels = [each for each in channels if each is not itself]
-    signals = [each for each in channels if not _NOT_A_SIGNAL.search(each.label)]
+    signals = [each for each in channels if not NOT_A_SIGNAL.search(each.label)]
     eeg = eeg_labels([lead.label, *(channel.label for channel in channels)])
     # A bare O2 may be oxygen, but then it is not sampled as fast as the EEG.
     eeg += [each.label for each in signals if parse_lead(each.label) == ("O2", None) and each.rate_hz == lead.rate_hz]
     by_kind = {
         "EEG": [lead, *_by_region([each for each in signals if each.label in eeg])],
-        "EOG": [each for each in signals if _EOG.search(each.label) and each.label not in eeg],
-        "EMG": sorted(
-            (each for each in signals if _CHIN.search(each.label) and not _LIMB.search(each.label)),
-            key=lambda each: "EMG" in each.label.upper() and not re.search("CHIN|MENT", each.label, re.IGNORECASE),
-        ),
+        "EOG": [each for each in signals if EOG.search(each.label) and each.label not in eeg],
+        "EMG": chin_channels(channels),
     }
     taken = {id(channel) for found in by_kind.values() for channel in found}
     by_kind["other"] = [each for each in channels if id(each) not in taken]
@@ -164,27 +165,6 @@ def choose_traces(lead: Channel, channels: Sequence[Channel], unit: str | None =
             label = f"{label} ({seen[label]})" if seen[label] > 1 else label
             traces.append(Trace(channel._replace(label=label), kind, i < _KINDS[kind].most_shown))
     return traces
-
-
-def _in_true_unit(lead: Channel, channels: Sequence[Channel], unit: str) -> list[Channel]:
-    """`unit` corrects the lead's header. It is also that of the voltages which state the same unit, or no known one."""
-    labels, stated = [each.label for each in channels], None
-    with suppress(InputError):
-        own = labels.index(lead.label) if lead.label in labels else find_channel("", labels, lead.label).channel
-        stated = microvolts_per(channels[own].unit)
-
-    def corrected(channel: Channel) -> Channel:
-        factor = microvolts_per(channel.unit)
-        if factor != stated if factor else not _is_bioelectric(channel.label):
-            return channel
-        samples = scaled(channel.samples, (microvolts_per(unit) or 1) / (factor or 1))
-        return channel._replace(samples=samples, in_microvolts=True)
-
-    return list(map(corrected, channels))
-
-
-def _is_bioelectric(label: str) -> bool:
-    return bool(parse_lead(label) or _BIOELECTRIC.search(label)) and not _NOT_A_SIGNAL.search(label)
 
 
 def _unlikeness(lead: Channel, other: Channel) -> float:
@@ -199,16 +179,8 @@ def _derived(channels: Sequence[Channel]) -> Iterator[Channel]:
     for pair in _USUAL_PAIRS:
         with suppress(InputError):
             choice = find_channel("", labels, pair)
-            first, second = channels[choice.channel], None if choice.minus is None else channels[choice.minus]
-            if choice.is_inverted:
-                yield first._replace(label=pair, samples=scaled(first.samples, -1))
-            elif second and (first.rate_hz, first.in_microvolts) == (second.rate_hz, second.in_microvolts):
-                read = functools.partial(_difference, first.samples, second.samples)
-                yield first._replace(label=pair, samples=LazySamples(len(first.samples), read))
-
-
-def _difference(first: Samples, second: Samples, start: int, stop: int) -> Floats:
-    return first[start:stop] - second[start:stop]
+            if (choice.is_inverted or choice.minus is not None) and (lead := lead_of(channels, choice)):
+                yield lead._replace(label=pair)
 
 
 def _by_region(channels: Sequence[Channel]) -> list[Channel]:

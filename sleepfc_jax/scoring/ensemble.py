@@ -13,6 +13,7 @@ from sleepfc_jax.evaluator.decoding import decoded, mean_chain
 from sleepfc_jax.evaluator.layers import Array
 from sleepfc_jax.evaluator.network import Backend, Network, NumpyBackend
 from sleepfc_jax.formats.recordings.channels import parse_lead, same_lead
+from sleepfc_jax.formats.recordings.inputs import Input, Inputs
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import REMEDY, STARTER, ModelFile
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
@@ -104,11 +105,22 @@ def lead_warning(provenance: Provenance, channel: str) -> list[str]:
     return [f"the lead {channel!r} {'differs' if known else 'may differ'} from {leads}, which the model was trained on"]
 
 
+def _inputs(file: ModelFile, provenance: Provenance) -> Inputs:
+    """A recording need not have the training nights' labels, so those are only preferred."""
+    if not (trained := Inputs.parse(file.inputs)).others:
+        return Inputs()
+    leads = [tuple(map(str, own)) for own in file.provenance["other_inputs"]]
+    leads.insert(trained.position, provenance.channels)
+    channels = (Input(kind, prefer=own) for kind, own in zip(trained.kinds, leads, strict=True))
+    return Inputs(tuple(channels), file.provenance["train"]["channel_dropout"] > 0)
+
+
 class TrainedNetwork(Network):
     def __init__(self, path: Path, backend: Callable[[ModelFile], Backend] | None = NumpyBackend) -> None:
         super().__init__(path, backend)
         try:
             self.provenance = Provenance.of(self.file.provenance)
+            self.inputs = _inputs(self.file, self.provenance)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(path, f"its record of the training data is damaged ({error})", REMEDY) from error
 
@@ -143,6 +155,14 @@ class Ensemble:
     def preprocessings(self) -> list[Preprocessing]:
         """The distinct preprocessing settings. Networks with the same settings share one preprocessed night."""
         return list(dict.fromkeys(network.preprocessing for network in self.networks))
+
+    @property
+    def widest_inputs(self) -> Inputs:
+        """The channels of an array or a stream. A network of one channel reads their main lead."""
+        several = [network.inputs for network in self.networks if network.inputs.others]
+        if len({inputs.kinds for inputs in several}) > 1:
+            raise InputError("the models", "they read different channels", "Give a file, or load one at a time.")
+        return several[0] if several else Inputs()
 
     @property
     def usual_lead(self) -> str | None:

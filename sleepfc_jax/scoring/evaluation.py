@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -10,6 +11,7 @@ from sleepfc_jax.analysis.run_metrics import run_metrics
 from sleepfc_jax.data.dataset import Dataset, load_dataset
 from sleepfc_jax.data.labelled_night import amplitudes
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.recordings.inputs import Input, Inputs
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, Predictions, RunFolder
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, lead_warning, mean_probabilities
 from sleepfc_jax.system.progress import track
@@ -24,23 +26,24 @@ def evaluate_model(
     if out and (out.config.exists() or FoldFolder(out.path).read_history()):
         raise InputError(out.path, "it holds a run, whose results would be lost", "Give --out a new folder.")
     networks = ensemble.networks
-    prepared = {settings: load_dataset(data, settings) for settings in ensemble.preprocessings}
-    dataset = prepared[networks[0].preprocessing]
+    needs = [(network.preprocessing, _inputs(network, data)) for network in networks]
+    prepared = {need: load_dataset(data, *need) for need in dict.fromkeys(needs)}
+    dataset = prepared[needs[0]]
     dataset.check_has_truth()
     warnings = _model_warnings(networks, dataset)
-    for settings, each in prepared.items():
+    for (settings, _), each in prepared.items():
         warnings += ensemble.amplitude_warning(settings, amplitudes(each.nights))
     for warning in warnings:
         log.warning("%s", warning)
 
     nights = []
     for i, night in track(enumerate(dataset.nights), "Evaluating nights", len(dataset.nights)):
-        votes = [network.probabilities(prepared[network.preprocessing].nights[i].signal) for network in networks]
+        votes = [own.probabilities(prepared[need].nights[i].signal) for own, need in zip(networks, needs, strict=True)]
         probabilities = mean_probabilities(votes)
         nights.append(night.predictions(ensemble.stages(probabilities), probabilities, fold=0))
 
     nights = [night for night in nights if len(night.epochs)]  # a night may have no reviewed epoch
-    warnings += dataset.warnings
+    warnings += dict.fromkeys(warning for each in prepared.values() for warning in each.warnings)
     dataset_of = {night.subject: night.dataset for night in dataset.nights if night.dataset}
     metrics = run_metrics(
         nights,
@@ -53,6 +56,15 @@ def evaluate_model(
     if out:
         _write(out, networks, dataset, nights, metrics, figures)
     return metrics
+
+
+def _inputs(network: TrainedNetwork, data: ConfigDict) -> Inputs:
+    """The model decides the kinds. The config may give their labels."""
+    given, own = Inputs.parse(data.inputs), network.inputs
+    if given.kinds != own.kinds:
+        given = Inputs(tuple(given.main if i == own.position else Input(kind) for i, kind in enumerate(own.kinds)))
+    named = (each._replace(label=theirs.label) for each, theirs in zip(own.channels, given.channels, strict=True))
+    return replace(own, channels=tuple(named))
 
 
 def _model_warnings(networks: Sequence[TrainedNetwork], dataset: Dataset) -> list[str]:

@@ -17,6 +17,7 @@ from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.evaluator.decoding import decoded
 from sleepfc_jax.evaluator.network import Network
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.formats.stored.model_file import STARTER
 from sleepfc_jax.preprocessing.pipeline import preprocess
@@ -47,7 +48,8 @@ def check_dataset(data: ConfigDict) -> list[str]:
     from sleepfc_jax.data.dataset import read_dataset  # its simulator imports SciPy, which scoring does without
 
     # Without restoration, these are the cached nights that `sleepfc_lite` trains on.
-    nights, warnings = read_dataset(data, dataclasses.replace(_starter().preprocessing, restore=False)).nights, []
+    settings, lead = dataclasses.replace(_starter().preprocessing, restore=False), Inputs.parse(data.inputs).main
+    nights, warnings = read_dataset(data, settings, Inputs((lead,))).nights, []
     for night in track(nights, "Checking the hypnograms against the signals", len(nights)):
         if len(night) >= FEWEST_EPOCHS:
             stages = decoded(_starter().probabilities(night.signal))

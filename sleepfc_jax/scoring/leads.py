@@ -13,14 +13,15 @@ from sleepfc_jax.formats.recordings.channels import same_lead
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.preprocessing.pipeline import preprocess
 from sleepfc_jax.scoring.ensemble import Ensemble, mean_probabilities
+from sleepfc_jax.scoring.other_channels import OtherChannels
 from sleepfc_jax.stages import ARTEFACT, UNUSABLE
 
 
 class LeadVotes:
     """The votes of an ensemble's networks on the leads that have been added."""
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble = ensemble
+    def __init__(self, ensemble: Ensemble, others: OtherChannels) -> None:
+        self._ensemble, self._others = ensemble, others
         self._votes: list[Array] = []
         self._counted: list[NDArray[np.bool_]] = []
         """For each lead, the epochs that are staged from it."""
@@ -41,7 +42,7 @@ class LeadVotes:
             self.signal = self.signal if self.signal.size else night.epochs
             self.warnings += ensemble.amplitude_warning(settings, {lead.channel or "the signal": night.amplitude_uv})
             for network in (network for network in ensemble.networks if network.preprocessing == settings):
-                vote = network.probabilities(Epochs.of(night.epochs, night.flags))
+                vote = network.probabilities(self._others.added_to(Epochs.of(night.epochs, night.flags), lead, network))
                 self._votes.append(np.where(counted[:, None], vote, np.nan))
                 self.warnings += night.warnings + network.warnings_for(lead)
             flags = night.flags

@@ -22,6 +22,7 @@ from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
 from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.edf import changed_while_read
+from sleepfc_jax.formats.recordings.inputs import named_input
 from sleepfc_jax.formats.recordings.mne_files import as_raw
 from sleepfc_jax.formats.recordings.opening import eeg_leads, read_lead
 from sleepfc_jax.formats.recordings.recording import Recording
@@ -32,6 +33,7 @@ from sleepfc_jax.nights.night import path_id, recording_id
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, seen_warning
 from sleepfc_jax.scoring.label_check import check_night
 from sleepfc_jax.scoring.leads import LeadVotes
+from sleepfc_jax.scoring.other_channels import OtherChannels
 from sleepfc_jax.scoring.scored_night import ScoredNight
 from sleepfc_jax.scoring.stream import Stream
 from sleepfc_jax.stages import NO_EEG, RATE_HZ, UNSCORED, UNUSABLE, stage_names
@@ -62,7 +64,8 @@ class Model:
         It has the number of "epochs", which of them it "labels", how many are "labelled", and one window's "shape".
         """
         windows = (network.window for network in self._ensemble.networks)
-        return self._shared("windows", [vars(w) | {"labelled": w.labelled, "shape": w.shape} for w in windows])
+        facts = [{name: getattr(own, name) for name in ("epochs", "labels", "labelled", "shape")} for own in windows]
+        return self._shared("windows", facts)
 
     @property
     def inputs(self) -> list[dict[str, Any]]:
@@ -71,9 +74,19 @@ class Model:
         Each has its "kind", the "leads" that it was trained on, the "rate_hz" and the "preprocessing".
         """
         networks = self._ensemble.networks
-        leads = sorted({lead for network in networks for lead in network.provenance.channels})
+        [kinds] = self._shared("inputs", [{"kinds": each.inputs.kinds} for each in networks]).values()
         preprocessing = self._shared("preprocessing", [dataclasses.asdict(each.preprocessing) for each in networks])
-        return [{"kind": "eeg", "leads": leads, "rate_hz": RATE_HZ, "preprocessing": preprocessing}]
+
+        def describe(i: int, kind: str) -> dict[str, Any]:
+            leads = {
+                lead
+                for own in networks
+                for lead in (own.inputs.channels[i].prefer if own.inputs.others else own.provenance.channels)
+            }
+            own = {"eeg": preprocessing, "eog": preprocessing | {"restore": False}, "emg": {"envelope": True}}[kind]
+            return {"kind": kind, "leads": sorted(leads), "rate_hz": RATE_HZ, "preprocessing": own}
+
+        return list(itertools.starmap(describe, enumerate(kinds)))
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -116,11 +129,12 @@ class Model:
 
         Args:
             recording: The path of a recording, an MNE Raw or Epochs, or an array of one lead in µV. The array is
-                one-dimensional, or has the shape (epochs, samples) with consecutive epochs of 30 s.
+                one-dimensional, or has the shape (epochs, samples) with consecutive epochs of 30 s. For a model of
+                several `inputs`, it has a last axis for those.
             rate_hz: The sampling rate of an array. Files and Raws have their own.
             channel: The lead to score, such as "C4-M1", a list of leads to average, or "all". The default is the lead
                 that the model was trained on, or else the most suitable EEG lead. Only where the default lead has no
-                EEG does another take its place.
+                EEG does another take its place. An entry such as "emg=X5" names one of the model's other inputs.
             unit: "V", "mV", "uV" or "nV", if the recording's own unit is missing or wrong.
             hypnogram: A scorer's stages to compare with, as a file, MNE Annotations, or a list of each epoch's stage.
                 It never changes the model's stages.
@@ -148,14 +162,17 @@ class Model:
                 raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text.")
         options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
         recording, prefer = as_raw(recording), ensemble.usual_lead
+        named = {name: found for name in filter(None, names) if (found := named_input(name))}
+        names = [name for name in names if name not in named] or [None]
+        beside = OtherChannels(recording, ensemble, list(named.values()), unit, rate_hz)
         others = functools.partial(eeg_leads, recording, prefer)
 
         def read(name: str | None) -> Recording:
-            return read_lead(recording, channel=name, prefer=prefer, unit=unit, rate_hz=rate_hz)
+            return read_lead(beside.main, channel=name, prefer=prefer, unit=unit, rate_hz=rate_hz)
 
         id_before = recording_id(Path(recording)) if isinstance(recording, str | os.PathLike) else None
         leads = _every_lead(others(), read) if names == [ALL_LEADS] else map(read, names)  # read one at a time
-        first, votes = next(leads), LeadVotes(ensemble)
+        first, votes = next(leads), LeadVotes(ensemble, beside)
         with reporting(), one_blas_thread():
             aligned = None if hypnogram is None else aligned_hypnogram(hypnogram, options, first, recording)
             bed, warnings = in_bed(
@@ -170,7 +187,7 @@ class Model:
 
         if (origin := _origin(recording, first)).recording_id != id_before:
             raise changed_while_read(recording)
-        warnings += votes.warnings
+        warnings += votes.warnings + beside.warnings
         probabilities, flags = votes.probabilities, votes.flags
         stages = ensemble.stages(probabilities)
         warnings += in_bed_warnings(stages, bed) + unsure_warning(stages[bed.epochs], probabilities[bed.epochs])
@@ -197,7 +214,7 @@ class Model:
             simulated=first.simulated,
             models=[network.summary for network in networks],
         )
-        channels, warnings = list(filter(None, votes.channels)), list(dict.fromkeys(warnings))
+        channels, warnings = list(filter(None, votes.channels + beside.labels)), list(dict.fromkeys(warnings))
         return ScoredNight(stage_names(stages), probabilities, flags, channels, warnings, background, votes.leads)
 
     def stream(self, *, rate_hz: float, unit: str | None = None) -> Stream:
@@ -208,8 +225,9 @@ class Model:
             unit: "V", "mV", "uV" or "nV". The default is µV.
 
         Returns:
-            The stream. Its `push(samples)` takes any number of new samples of one lead, and returns the epochs that
-            they complete. Each has its number in `epoch`, its `stage`, `probabilities` and `flag`, and `warming_up`.
+            The stream. Its `push(samples)` takes any number of new samples, and returns the epochs that they complete.
+            Each has its number in `epoch`, its `stage`, `probabilities` and `flag`, `warming_up`, and any `missing`
+            inputs. For a model of several `inputs`, the samples are (samples, channels).
 
         Example:
             >>> stream = model.stream(rate_hz=256)
@@ -225,6 +243,7 @@ class Model:
         facts.append(f"{sum(network.file.parameters for network in networks):,} parameters")
         if lead := self._ensemble.usual_lead:
             facts.append(f"lead {lead}")
+        facts += sorted({f"inputs {','.join(own.inputs.kinds)}" for own in networks if own.inputs.others})
         if all(network.provenance.simulated for network in networks):
             facts.append("trained on simulated nights only")
         return f"<Model {', '.join(facts)}>"

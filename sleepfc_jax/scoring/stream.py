@@ -26,6 +26,7 @@ from sleepfc_jax.formats.recordings.recording import (
     exact_rate,
     in_microvolts,
 )
+from sleepfc_jax.preprocessing.other_inputs import OtherInput, prepare_input
 from sleepfc_jax.preprocessing.pipeline import Prepared, preprocess
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, mean_probabilities
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNUSABLE, stage_names
@@ -48,6 +49,8 @@ class LiveEpoch(NamedTuple):
         probabilities: Five numbers, in the order of `STAGES`. They are NaN if the stage is "?".
         flag: "", or a flag as in `ScoredNight.flags`.
         warming_up: Whether the stream has had less than ten minutes of EEG. The stages are then less reliable.
+        missing: The kinds of the model's other inputs that are dead in it. A model that was trained without channel
+            dropout then gives the stage "?".
     """
 
     epoch: int
@@ -55,19 +58,21 @@ class LiveEpoch(NamedTuple):
     probabilities: NDArray[np.float32]
     flag: str
     warming_up: bool
+    missing: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass
 class _Kept:
     number: int
     samples: Floats
+    """(channels, samples)"""
     votes: Array
     """(networks, stages): what each network last made of it, before the last steps of adapting."""
     probabilities: Array
 
 
 class Stream:
-    """Takes one lead's samples as they arrive. `Model.stream` returns one.
+    """Takes a night's samples as they arrive. `Model.stream` returns one.
 
     Example:
         >>> stream = sleepfc_jax.load_model().stream(rate_hz=256)
@@ -83,7 +88,8 @@ class Stream:
         self._most_recent = max(_LEAST_RECENT, *(network.window.epochs + 2 for network in ensemble.networks))
         self._sampled: list[_Kept] = []
         self._recent: deque[_Kept] = deque()
-        self._partial = np.empty(self._length, np.float32)
+        self._inputs = ensemble.widest_inputs
+        self._partial = np.empty((self._length, len(self._inputs.kinds)), np.float32)
         self._received = self._epochs = self._with_eeg = 0
 
     def push(self, samples: ArrayLike) -> list[LiveEpoch]:
@@ -98,30 +104,44 @@ class Stream:
             if self._received < start + self._length:
                 return staged
             with one_blas_thread():
-                staged.append(self._stage(self._partial.copy()))
+                staged.append(self._stage(self._partial.T.copy()))
             self._epochs += 1
 
     def _checked(self, samples: ArrayLike) -> Floats:
+        kinds = self._inputs.kinds
+        remedy = f"Give (samples, {len(kinds)}) for {','.join(kinds)}, with NaN for a channel that you lack."
+        remedy = remedy if self._inputs.others else "Give one channel, as in samples[:, 0]."
         try:
-            new = np.atleast_1d(np.squeeze(in_microvolts(samples, self._unit)))
+            new = in_microvolts(samples, self._unit)
         except (TypeError, ValueError) as error:
-            raise InputError("samples", "they are not an array of numbers", "Give one channel's samples.") from error
-        if new.ndim > 1:
-            raise InputError("samples", f"their shape is {new.shape}", "Give one channel, as in samples[:, 0].")
-        return new
+            raise InputError("samples", "they are not an array of numbers", remedy) from error
+        fits = new.ndim < 3 and new.shape[-1:] == (len(kinds),) if self._inputs.others else np.squeeze(new).ndim < 2
+        if new.size and not fits:
+            raise InputError("samples", f"their shape is {new.shape}", remedy)
+        return new.reshape(-1, len(kinds))
 
     def _stage(self, samples: Floats) -> LiveEpoch:
         ensemble, unstaged = self._ensemble, np.full((len(self._ensemble.networks), len(STAGES)), np.nan, np.float32)
         self._recent.append(newest := _Kept(self._epochs, samples, unstaged, unstaged[0].copy()))
         kept = [*self._sampled, *self._recent]
-        night = Recording(
-            "the stream", "", np.concatenate([each.samples for each in kept]), Fraction(len(samples), EPOCH_S)
-        )
-        prepared = {settings: preprocess(night, settings) for settings in ensemble.preprocessings}
-        flags = prepared[ensemble.preprocessings[0]].flags
-        if flags[-1] not in UNUSABLE:
+        joined, rate_hz = np.concatenate([each.samples for each in kept], axis=1), Fraction(self._length, EPOCH_S)
+        channels = [Recording("the stream", "", each, rate_hz) for each in joined]
+        lead, kinds = channels.pop(self._inputs.position), [each.kind for each in self._inputs.others]
+        prepared = {settings: preprocess(lead, settings) for settings in ensemble.preprocessings}
+        others = {
+            settings: [prepare_input(*each, settings, slice(None)) for each in zip(channels, kinds, strict=True)]
+            for settings in prepared
+        }
+        flags = prepared[first := ensemble.preprocessings[0]].flags
+        missing = tuple(kind for kind, own in zip(kinds, others[first], strict=True) if own.dead[-1])
+        if flags[-1] not in UNUSABLE and not (
+            missing and any(not own.inputs.may_be_missing for own in ensemble.networks)
+        ):
             self._with_eeg += 1
-            votes = [self._vote(i, own, prepared[own.preprocessing], kept) for i, own in enumerate(ensemble.networks)]
+            votes = [
+                self._vote(i, own, prepared[own.preprocessing], others[own.preprocessing], kept)
+                for i, own in enumerate(ensemble.networks)
+            ]
             newest.probabilities = mean_probabilities(votes)[0]
         [stage] = stage_names(ensemble.stages(np.array([each.probabilities for each in self._recent]))[-1:])
         if len(self._recent) == self._most_recent:
@@ -129,10 +149,12 @@ class Stream:
             if flags[len(self._sampled)] not in UNUSABLE:  # a fault may show only some epochs after it began
                 self._sample(oldest)
         return LiveEpoch(
-            self._epochs, stage, newest.probabilities.copy(), str(flags[-1]), self._with_eeg < _WARM_EPOCHS
+            self._epochs, stage, newest.probabilities.copy(), str(flags[-1]), self._with_eeg < _WARM_EPOCHS, missing
         )
 
-    def _vote(self, number: int, network: TrainedNetwork, night: Prepared, kept: Sequence[_Kept]) -> Array:
+    def _vote(
+        self, number: int, network: TrainedNetwork, night: Prepared, others: Sequence[OtherInput], kept: Sequence[_Kept]
+    ) -> Array:
         """Returns (1, stages). The network reads one window, and the epochs before that keep their votes."""
         rows, adaptation, change = np.flatnonzero(~np.isin(night.flags, UNUSABLE)), network.readout.adaptation, None
         earlier = np.array([each.votes[number] for each in kept])
@@ -147,7 +169,10 @@ class Stream:
         latest = rows[-max(window.span // 2, 1 + window.votes // 2) :]
         # A model that labels a whole window was never trained on a part of one, so a short night is mirrored.
         rows = np.pad(rows, (max(0, window.span - len(rows)), 0), "symmetric")
-        logits = network.logits(Epochs(night.epochs, rows, len(rows) - len(latest), change=change))
+        beside = tuple(other.epochs for other in others if network.inputs.others)
+        logits = network.logits(
+            Epochs(night.epochs, rows, len(rows) - len(latest), None, change, beside, network.inputs.position)
+        )
         for row, vote in zip(latest, network.readout.probabilities(logits), strict=True):
             earlier[row] = kept[row].votes[number] = vote
         if not adaptation:

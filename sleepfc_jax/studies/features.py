@@ -32,7 +32,7 @@ def draw_features(plan: Plan, modules: Mapping[str, str], path: Path) -> None:
         for i in np.flatnonzero(night.stages != UNSCORED)
     ]
     places = [places[i] for i in np.random.default_rng(config.seed).permutation(len(places))[:_MAX_EPOCHS]]
-    signal = Window(**config.window).cut([(night.signal, int(i) + 1) for night, i in places])
+    signal = Window.of(config).cut([(night.signal, int(i) + 1) for night, i in places])
 
     outputs = module_outputs(config, read_model(folder.fold(0).model), signal, modules)
     features = {"Raw signal": signal.reshape(len(signal), -1)} | outputs

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from ml_collections import ConfigDict
 
 from sleepfc_jax.config.fields import phases
-from sleepfc_jax.data.dataset import Dataset
+from sleepfc_jax.data.dataset import Dataset, dataset_for
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.shared_disk import Lock, exists
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder
@@ -17,7 +17,7 @@ from sleepfc_jax.run_results import gather_results
 from sleepfc_jax.studies.comparing import comparable
 from sleepfc_jax.studies.definition import Study, Variant
 from sleepfc_jax.studies.features import check_modules
-from sleepfc_jax.training.plan import Plan, dataset_for, plan_cross_validation
+from sleepfc_jax.training.plan import Plan, plan_cross_validation
 from sleepfc_jax.training.saving.upgrade import with_oldest_protocol
 from sleepfc_jax.training.sweep.hosts import ALONE, Host
 from sleepfc_jax.training.sweep.scheduler import FoldFailedError
@@ -30,7 +30,7 @@ def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host =
     datasets: dict[str, Dataset] = {}
 
     def load_once(config: ConfigDict) -> Dataset:
-        if (key := f"{config.data}{config.preprocessing}") not in datasets:
+        if (key := f"{config.data}{config.preprocessing}{config.train.channel_dropout > 0}") not in datasets:
             datasets[key] = dataset_for(config)
         return datasets[key]
 

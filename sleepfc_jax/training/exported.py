@@ -46,7 +46,7 @@ def as_flax(path: Path) -> FlaxModel:
 def with_graph(path: Path) -> ModelFile:
     """Gives a graph to the model of an earlier version."""
     module, _ = as_flax(path)
-    return replace(file := read_model(path), graph=network_graph(module, Window(**file.window)))
+    return replace(file := read_model(path), graph=network_graph(module, Window.of(file.settings)))
 
 
 def _config(file: ModelFile) -> ConfigDict:

@@ -83,6 +83,9 @@ class StartingModel:
         name, self._config = config.train.init, config
         self._network = TrainedNetwork(locate_model(name), None)
         self.readout = self._network.readout
+        if (kinds := self._network.inputs.kinds) != learner.kinds:
+            cause = f"it reads {','.join(kinds)}, and data.inputs is {','.join(learner.kinds)}"
+            raise InputError(name, cause, "Give data.inputs the same kinds, or train a new model without --init.")
         try:
             self.variables = stored_variables(self._network.file.arrays, learner.blank_state.variables)
         except ValueError as error:
@@ -140,7 +143,10 @@ class StartingModel:
         log.info("Training also on simulated nights, as the starting model stages them, so that it forgets less.")
         data = default_config(config.model.name).data
         data.update(
-            cache_dir=config.data.cache_dir, keep_non_eeg=True, simulated=_REHEARSED_NIGHTS | {"subjects": people}
+            inputs=",".join(self._network.inputs.kinds),
+            cache_dir=config.data.cache_dir,
+            keep_non_eeg=True,
+            simulated=_REHEARSED_NIGHTS | {"subjects": people},
         )
         return read_dataset(data, Preprocessing(**config.preprocessing)).nights
 

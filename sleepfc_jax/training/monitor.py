@@ -24,7 +24,7 @@ class Monitor:
         self._turns = math.ceil(folds / slots)
         self._accuracy = "accuracy (simulated)" if simulated else "accuracy"
         own = in_phase(config, phases[0])
-        self._labels_per_step = own.train.batch_size * Window(**own.window).span
+        self._labels_per_step = own.train.batch_size * Window.of(own).span
         self._step_s: float | None = None
 
     def training(self, fold: int, phase: Phase, history: Sequence[Validation]) -> Callable[[int, float], None]:

@@ -17,14 +17,13 @@ from ml_collections import ConfigDict
 from sleepfc_jax.config.checks import check_labels
 from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.data.cache import cache_folder
-from sleepfc_jax.data.dataset import SIZE, Dataset, load_dataset
+from sleepfc_jax.data.dataset import SIZE, Dataset, dataset_for
 from sleepfc_jax.data.folds import Split, Splitter
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.atomic import atomic_path
 from sleepfc_jax.formats.stored.run_folder import RunFolder, Validation
 from sleepfc_jax.models.layers import platform
 from sleepfc_jax.models.layers.kernels import library
-from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.training.code_hashes import Code
 from sleepfc_jax.training.fine_tuning import StartingModel, inherit_architecture, with_rehearsal
 from sleepfc_jax.training.fold import Fold
@@ -116,7 +115,7 @@ class Plan:
 
     def _resident(self) -> Resident | None:
         nights = [lead.signal for night in self.dataset.nights for lead in night.leads]
-        epochs = sum(len(night.rows) for night in nights)
+        epochs = sum(len(night.rows) for night in nights) * self.learner.window.channels
         if not (self.folds and should_be_resident(self.config.resident, epochs, self.placement.devices[0])):
             return None
         with explaining_lack_of_memory(self.config, self.run):
@@ -150,10 +149,6 @@ class Plan:
             outcome = sweep(on_fold, {k: run.fold(k) for k in starts}, engine, stop)
         log.debug("Time spent waiting for data: %f; for the host: %f", *map(engine.timeline.share, ("data", "host")))
         return outcome
-
-
-def dataset_for(config: ConfigDict) -> Dataset:
-    return load_dataset(config.data, Preprocessing(**config.preprocessing))
 
 
 def plan_cross_validation(

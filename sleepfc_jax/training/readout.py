@@ -140,7 +140,7 @@ def fit_fusion(
     if config.fusion == "weighted":
         voted = scored.any(-1)
         accuracy = np.sum((scored.argmax(-1) == truth[:, None]) & voted, axis=0) / np.maximum(1, voted.sum(0))
-        weights = fusion_weights(accuracy.reshape(Window(**config.window).votes, -1)).ravel()
+        weights = fusion_weights(accuracy.reshape(Window.of(config).votes, -1)).ravel()
     weights *= np.isin(np.arange(len(weights)), config.heads) if config.heads else head_weights
     readout = Readout("logits" if config.fusion == "sum" else "probabilities", tuple(weights.tolist()))
     return replace(readout, temperature=fit_temperature(readout.scores(scored), truth))

@@ -74,7 +74,9 @@ def _with_network(base: ModelSpec, module: type[nn.Module], place: str) -> Model
     def build(*, labelled: int, **sizes: Any) -> nn.Module:
         return module(**sizes, **({"labelled": labelled} if "labelled" in fields else {}))
 
-    spec = dataclasses.replace(base, module=build, recipe=base.recipe | {"model": sizes}, limits=limits)
+    spec = dataclasses.replace(
+        base, module=build, recipe=base.recipe | {"model": sizes}, limits=limits, takes_channels=True
+    )
     if issubclass(module, SleepFC):
         return spec if base.extractor else dataclasses.replace(spec, extractor=MODELS["sleepfc"].extractor)
     spec = dataclasses.replace(spec, labels=("last", "all", "neighbours"), is_large=False)

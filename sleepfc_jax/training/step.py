@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from sleepfc_jax.catalog import Registration, find_model
 from sleepfc_jax.config.fields import phases
 from sleepfc_jax.data.windows import Window
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.models.layers import platform, widened
 from sleepfc_jax.models.layers.attention import Call, recording_calls
 from sleepfc_jax.models.layers.scheduling import in_groups
@@ -33,7 +34,7 @@ _NOTHING = Registration("", None)
 
 
 class Batch(NamedTuple):
-    signal: Float[Array, "batch epochs samples"]
+    signal: Float[Array, "batch epochs samples *channels"]
     labels: Int[Array, "batch labelled"]
     learning_rate: Float[Array, ""]
 
@@ -91,10 +92,12 @@ class Learner:
     rate_factors: tuple[tuple[str, float], ...] = ()
     """For the submodules that learn more slowly or more quickly than the rest."""
     blends_heads: bool = False
+    kinds: tuple[str, ...] = ("eeg",)
+    channel_dropout: float = 0
 
     @classmethod
     def of(cls, config: ConfigDict) -> "Learner":
-        sizes, window, train = config.model.to_dict(), Window(**config.window), config.train
+        sizes, window, train = config.model.to_dict(), Window.of(config), config.train
         entry = find_model(sizes.pop("name"))
         own, is_pretrained = entry.registration or _NOTHING, 0 in phases(config) or train.init
         scaled = entry.extractor if is_pretrained and train.extractor_rate != 1 else ()
@@ -113,12 +116,14 @@ class Learner:
             augment=own.augment or _resolved(entry.augment),
             rate_factors=tuple((name, train.extractor_rate) for name in scaled),
             blends_heads=bool(train.gradient_blending),
+            kinds=Inputs.parse(config.data.inputs).kinds,
+            channel_dropout=train.channel_dropout if window.channels > 1 else 0,
         )
 
     def init(self, seed: ArrayLike, weights: str = "flax") -> Variables:
         """Draws the variables that `train.initial_weights` names."""
         variables = jax.device_get(initial.first_variables(self.module, self.window, _key(seed)))
-        return initial.rescaled(variables) if weights == "rescaled" else variables
+        return initial.rescaled(variables, self.window.channels) if weights == "rescaled" else variables
 
     def start(self, variables: Variables, loss_weights: ArrayLike, seed: ArrayLike, rate: float = 1) -> State:
         """A phase's first state, with a new optimiser for this learning rate. It is on the host."""
@@ -208,7 +213,7 @@ class Learner:
         return jax.lax.fori_loop(0, count, lambda i, s: self.step(s, jax.tree.map(lambda x: x[i], batches)), state)
 
     def logits(
-        self, variables: Variables, signal: Float[Array, "batch epochs samples"]
+        self, variables: Variables, signal: Float[Array, "batch epochs samples *channels"]
     ) -> Float[Array, "batch labelled heads stages"]:
         def apply(windows: Array) -> Array:
             return self.apply(variables, windows, train=False)[0]
@@ -240,11 +245,21 @@ class Learner:
 
     def _augment(self, key: Array, signal: Array) -> Array:
         gain_key, sign_key = jax.random.split(key)
-        shape = len(signal), 1, 1
+        each_window = len(signal), *[1] * (signal.ndim - 1)
+        each_channel = *each_window[:3], *signal.shape[3:]
         if self.random_gain != 1:
-            signal *= self.random_gain ** jax.random.uniform(gain_key, shape, minval=-1, maxval=1)
+            signal *= self.random_gain ** jax.random.uniform(gain_key, each_channel, minval=-1, maxval=1)
         if self.random_sign:
-            signal *= jax.random.rademacher(sign_key, shape)
+            signs = jax.random.rademacher(sign_key, each_window)
+            # The EMG is a level, whose sign is its meaning.
+            signal *= jnp.where(np.equal(self.kinds, "emg"), 1, signs) if "emg" in self.kinds else signs
+        if self.channel_dropout:
+            # Besides each channel by itself, all but the main lead are dropped together.
+            alone, together = (
+                jax.random.bernoulli(jax.random.fold_in(gain_key, i), self.channel_dropout, shape)
+                for i, shape in enumerate((each_channel, each_window))
+            )
+            signal *= ~(alone | together) | (np.arange(len(self.kinds)) == self.kinds.index("eeg"))
         return self.augment(jax.random.fold_in(sign_key, 1), signal) if self.augment else signal
 
 

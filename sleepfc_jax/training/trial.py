@@ -24,7 +24,7 @@ from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.config.pool import pooled_datasets
 from sleepfc_jax.data.cache import cache_folder
 from sleepfc_jax.data.folds import Splitter
-from sleepfc_jax.data.labelled_night import LabelledNight
+from sleepfc_jax.data.labelled_night import CachedInput, LabelledNight
 from sleepfc_jax.data.windows import TrainingWindows, Window
 from sleepfc_jax.errors import InputError, TrainingError, describe, one_line
 from sleepfc_jax.models.layers.kernels import library
@@ -98,7 +98,7 @@ def _try_training(config: ConfigDict, report: dict[str, Any], problems: list[str
     placement, speeds = fast_paths.checked(devices, learners)[0], {}
     for phase, own in configs.items():
         with runtime.explaining_lack_of_memory(own, None, phase), _scratch(cache_folder(config.data)) as folder:
-            speeds[phase] = _take_steps(own, placement, _noise(Path(folder, "noise")))
+            speeds[phase] = _take_steps(own, placement, _noise(Path(folder, "noise"), Window.of(own).channels))
     report["step_s"] = speeds[1].step_s
     with _noting(problems, "Saving a checkpoint"):
         report["checkpoint_s"] = _save_and_restore(config, speeds[1].state)
@@ -119,14 +119,24 @@ def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix=".sleepfc-check-", dir=folder if os.access(folder, os.W_OK) else None)
 
 
-def _noise(path: Path) -> LabelledNight:
+def _noise(path: Path, channels: int = 1) -> LabelledNight:
     rng = np.random.default_rng(0)
     rng.standard_normal((_NOISE_EPOCHS, EPOCH_SAMPLES), np.float32).tofile(path)
-    return LabelledNight("", "", "", True, "", rng.integers(len(STAGES), size=_NOISE_EPOCHS, dtype=np.int8), path)
+    return LabelledNight(
+        "",
+        "",
+        "",
+        True,
+        "",
+        rng.integers(len(STAGES), size=_NOISE_EPOCHS, dtype=np.int8),
+        path,
+        others=(CachedInput("", path),) * (channels - 1),
+    )
 
 
 def _is_resident(config: ConfigDict, placement: Placement) -> bool:
-    return should_be_resident(config.resident, math.prod(_size_of_data(config)[:2]), placement.devices[0])
+    epochs = math.prod(_size_of_data(config)[:2]) * Window.of(config).channels
+    return should_be_resident(config.resident, epochs, placement.devices[0])
 
 
 def _take_steps(config: ConfigDict, placement: Placement, night: LabelledNight) -> Speed:
@@ -187,7 +197,7 @@ def _forecast(
     split = Splitter(cv.validation_subjects, 0).cross_validation(people, _folds(config))[0]
     for phase in phases(config):
         own, speed = in_phase(config, phase), speeds[min(phase, 1)]
-        window, size = Window(**own.window), own.train.batch_size
+        window, size = Window.of(own), own.train.batch_size
         schedule = plan_phases(config, math.ceil(len(split.train) * epochs / (size * window.span)))[phase]
         validations = math.ceil(schedule.fewest_steps / schedule.validate_every) + 1
         validated = min(len(split.validation) * epochs, config.train.validation_epochs or math.inf)

@@ -12,13 +12,13 @@ from scipy.signal import butter, lfilter, sawtooth, sosfilt, sosfiltfilt
 import sleepfc_jax
 from sleepfc_jax.analysis.review_queue import unsure_warning
 from sleepfc_jax.config.loading import load_config
+from sleepfc_jax.data.dataset import dataset_for
 from sleepfc_jax.formats.recordings.edf import read_recording
 from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.preprocessing.pipeline import AS_RECORDED, preprocess
 from sleepfc_jax.preprocessing.quality import Fidelity
 from sleepfc_jax.simulator.cohort import simulate_night
 from sleepfc_jax.stages import UNSCORED, W, stage_names
-from sleepfc_jax.training.plan import dataset_for
 from tests.builders import REAL_DATA, TINY, channel, noise, probabilities, read_rows, write_edf
 
 EEG, STAGES = simulate_night(1, 3, 1, 100)

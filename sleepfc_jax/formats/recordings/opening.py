@@ -142,6 +142,8 @@ class Channel(NamedTuple):
     in_microvolts: bool
     unit: str = ""
     """As the file states it."""
+    type: str = ""
+    """MNE's, such as `eog`, or `bad` if the user has marked it so."""
 
 
 def open_channels(path: Path) -> list[Channel]:
@@ -149,13 +151,7 @@ def open_channels(path: Path) -> list[Channel]:
     if is_prepared(path):
         return []
     if needs_mne(path):
-        raw = open_raw(path)
-        units = ["V" if is_voltage(raw, i) else "" for i in range(len(raw.ch_names))]
-        readers = (functools.partial(read_picks, raw, str(path), [i], unit or "uV") for i, unit in enumerate(units))
-        return [
-            Channel(label, float(raw.info["sfreq"]), LazySamples(int(raw.n_times), read), bool(unit), unit)
-            for label, read, unit in zip(raw.ch_names, readers, units, strict=True)
-        ]
+        return raw_channels(open_raw(path), str(path))
     return [
         Channel(
             signal.label,
@@ -168,6 +164,15 @@ def open_channels(path: Path) -> list[Channel]:
         for signal in header.channels
         if signal.is_calibrated and not signal.is_hypnogram  # a blind review must not show it
     ]
+
+
+def raw_channels(raw: Any, source: str) -> list[Channel]:
+    def channel(i: int, label: str, kind: str) -> Channel:
+        unit, kind = "V" if is_voltage(raw, i) else "", "bad" if label in raw.info["bads"] else kind
+        samples = LazySamples(int(raw.n_times), functools.partial(read_picks, raw, source, [i], unit or "uV"))
+        return Channel(label, float(raw.info["sfreq"]), samples, bool(unit), unit, kind)
+
+    return list(map(channel, range(len(raw.ch_names)), raw.ch_names, raw.get_channel_types()))
 
 
 def open_annotations(path: Path) -> list[Annotation]:

@@ -49,6 +49,8 @@ class ModelFile:
     """Older versions have none, and nor has a network with an operation that a graph can't express."""
     registered: dict[str, Any] | None = None
     """For a user's model: its base, whether it has a network of its own, and hashes of its code."""
+    inputs: str = ""
+    """As in `data.inputs`."""
 
     @property
     def name(self) -> str:
@@ -70,12 +72,13 @@ class ModelFile:
     @property
     def settings(self) -> dict[str, Any]:
         """The model's settings, arranged as the sections of a config."""
-        return {"model": self.architecture, "window": self.window, "preprocessing": self.preprocessing}
+        sections = {"model": self.architecture, "window": self.window, "preprocessing": self.preprocessing}
+        return sections | ({"data": {"inputs": self.inputs}} if self.inputs else {})
 
     @property
     def description(self) -> dict[str, Any]:
         sections = {name: getattr(self, name) for name in _SECTIONS}
-        optional = {"registered": self.registered, "graph": self.graph and self.graph.graph}
+        optional = {"inputs": self.inputs, "registered": self.registered, "graph": self.graph and self.graph.graph}
         return {"format": FORMAT, "version": self.version, **sections} | {k: v for k, v in optional.items() if v}
 
 
@@ -104,13 +107,16 @@ def read_model(path: Path) -> ModelFile:
     check_version(path, description.get("version"), VERSION)
     sections = {name: description.get(name) for name in _SECTIONS}
     graph, registered = description.get("graph"), description.get("registered")
-    if not all(isinstance(section, dict) for section in (*sections.values(), graph or {}, registered or {})):
+    has_sections = all(isinstance(section, dict) for section in (*sections.values(), graph or {}, registered or {}))
+    if not (has_sections and isinstance(inputs := description.get("inputs", ""), str)):
         raise InputError(path, "the model's description is incomplete", REMEDY)
     constants = {name: arrays.pop(name) for name in list(arrays) if name.startswith(_CONSTANTS)}
     has_types = all(array.dtype in _DTYPES for array in (*arrays.values(), *constants.values()))
     if not (has_types and all(np.isfinite(array).all() for array in arrays.values())):
         raise InputError(path, "some of the model's parameters are not finite float32 numbers", REMEDY)
     stored = StoredGraph(graph, constants) if graph else None
-    model = ModelFile(**sections, arrays=arrays, version=description["version"], graph=stored, registered=registered)
+    model = ModelFile(
+        **sections, arrays=arrays, version=description["version"], graph=stored, registered=registered, inputs=inputs
+    )
     upgrade_settings(model.settings, model.version)
     return model

@@ -1,6 +1,7 @@
 """SeqSleepNet (Phan et al. 2019, IEEE Trans. Neural Syst. Rehabil. Eng. 27, 400–410)."""
 
 import flax.linen as nn
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ def triangles(bands: int) -> NDArray[np.float32]:
 
 
 class EpochEncoder(nn.Module):
-    """A learnt filter bank, a bidirectional LSTM over the frames, and attention pooling."""
+    """A learnt filter bank for each channel, a bidirectional LSTM over the frames, and attention pooling."""
 
     bands: int
     hidden: int
@@ -28,10 +29,15 @@ class EpochEncoder(nn.Module):
     dropout: float
 
     @nn.compact
-    def __call__(self, window: Float[Array, "batch epochs samples"], *, train: bool) -> Features:
+    def __call__(self, window: Float[Array, "batch epochs samples *channels"], *, train: bool) -> Features:
         drop, shape = nn.Dropout(self.dropout, deterministic=not train), triangles(self.bands)
-        bank = nn.sigmoid(parameter(self, "filter_bank", nn.initializers.normal(1), shape.shape)) * shape
-        x = Spectrogram(name="spectrogram")(window, train=train) @ bank.astype(window.dtype)
+
+        def bands(channel: Array, suffix: str) -> Features:
+            bank = nn.sigmoid(parameter(self, f"filter_bank{suffix}", nn.initializers.normal(1), shape.shape)) * shape
+            return Spectrogram(name=f"spectrogram{suffix}")(channel, train=train) @ bank.astype(window.dtype)
+
+        channels = jnp.unstack(window, axis=3) if window.ndim > 3 else [window]
+        x = jnp.concatenate([bands(channel, f"_{i}" if i else "") for i, channel in enumerate(channels)], axis=-1)
         x = drop(Recurrent("lstm", self.hidden, name="lstm")(drop(x), train=train))
         return AttentionPooling(self.attention, name="pooling")(x).reshape(*window.shape[:2], -1)
 
@@ -45,7 +51,7 @@ class SeqSleepNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, window: Float[Array, "batch epochs samples"], *, train: bool
+        self, window: Float[Array, "batch epochs samples *channels"], *, train: bool
     ) -> Float[Array, "batch labelled 1 stages"]:
         drop = nn.Dropout(self.dropout, deterministic=not train)
         x = EpochEncoder(self.bands, self.hidden, self.attention, self.dropout, name="extractor")(window, train=train)

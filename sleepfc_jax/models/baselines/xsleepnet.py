@@ -26,8 +26,11 @@ class RawEncoder(nn.Module):
     widths: Sequence[int]
 
     @nn.compact
-    def __call__(self, window: Float[Array, "batch epochs samples"], *, train: bool) -> Features:
-        drop, x = nn.Dropout(_CNN_DROPOUT, deterministic=not train), window.reshape(-1, window.shape[2], 1)
+    def __call__(self, window: Float[Array, "batch epochs samples *channels"], *, train: bool) -> Features:
+        drop, x = (
+            nn.Dropout(_CNN_DROPOUT, deterministic=not train),
+            window.reshape(window.shape[0] * window.shape[1], window.shape[2], -1),
+        )
         for i, width in enumerate(self.widths):
             x = nn.leaky_relu(Conv(width, _KERNEL, 2, name=f"conv_{i}")(drop(x) if i else x), _SLOPE)
         return x.reshape(*window.shape[:2], -1)
@@ -45,7 +48,7 @@ class XSleepNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, window: Float[Array, "batch epochs samples"], *, train: bool
+        self, window: Float[Array, "batch epochs samples *channels"], *, train: bool
     ) -> Float[Array, "batch labelled heads stages"]:
         drop = nn.Dropout(self.dropout, deterministic=not train)
         gru = Recurrent("gru", self.raw_hidden, layers=2, dropout=self.dropout, mixes_directions=False, name="gru")

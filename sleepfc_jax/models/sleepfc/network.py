@@ -63,15 +63,17 @@ class SleepFC(nn.Module, kw_only=True):
         return Classifier(self.labelled)
 
     def __call__(
-        self, window: Float[Array, "batch epochs samples"], *, train: bool
+        self, window: Float[Array, "batch epochs samples *channels"], *, train: bool
     ) -> Float[Array, "batch labelled levels stages"]:
-        pyramid = self.features(window.reshape(window.shape[0], -1, 1), train=train)  # CFPN
+        pyramid = self.features(
+            window.reshape(window.shape[0], window.shape[1] * window.shape[2], -1), train=train
+        )  # CFPN
         fused = self.with_context(pyramid, train=train)  # CSTCL: SCL, TDCL and BUCL
         encoded = self.encoder(fused, train=train)  # CSTCL: the Transformer encoder
         return self.classifier(encoded)  # trained with CAFTLF, which is in `training/losses.py`
 
     # The ablations replace these two.
-    def features(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> Levels:
+    def features(self, signal: Float[Array, "batch samples channels"], *, train: bool) -> Levels:
         return self.pyramid(self.stem(signal, train=train) if self.stem_filters else signal, train=train)
 
     def with_context(self, pyramid: Levels, *, train: bool) -> Levels:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sleepfc_jax.models.layers import Features
-from sleepfc_jax.models.layers.convolution import Envelopes
+from sleepfc_jax.models.layers import Features, mean_pool
+from sleepfc_jax.models.layers.convolution import Dense, Envelopes
 from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.stages import RATE_HZ
 
 
 class Stem(nn.Module):
-    """The log envelope of each filter's output."""
+    """The log envelope of each filter's output. Each channel has filters of its own."""
 
     filters: int
     kernel: int
@@ -23,9 +23,16 @@ class Stem(nn.Module):
     """Whether the filters start as band-pass filters, and not as noise."""
 
     @nn.compact
-    def __call__(self, signal: Float[Array, "batch samples 1"], *, train: bool) -> Features:
+    def __call__(self, signal: Float[Array, "batch samples channels"], *, train: bool) -> Features:
         first = band_pass_filters if self.band_pass else nn.linear.default_kernel_init
-        return BatchNorm(name="norm")(Envelopes(self.filters, self.kernel, first, name="filters")(signal), train=train)
+        banks = [
+            Envelopes(self.filters, self.kernel, first, name=f"filters_{i}" if i else "filters")(signal[..., i : i + 1])
+            for i in range(signal.shape[2])
+        ]
+        if len(banks) > 1:  # an envelope has no sign, which the EMG's level has, and which tells an eye's movement
+            slow = mean_pool(signal, signal.shape[1] // banks[0].shape[1])
+            banks.append(Dense(self.filters, use_bias=False, name="levels")(slow))
+        return BatchNorm(name="norm")(jnp.concatenate(banks, axis=-1), train=train)
 
 
 def band_pass_filters(key: Array, shape: Sequence[int], dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:

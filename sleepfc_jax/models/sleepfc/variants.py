@@ -14,7 +14,7 @@ from sleepfc_jax.models.sleepfc.network import SleepFC
 from sleepfc_jax.models.sleepfc.pyramid import LEVELS
 from sleepfc_jax.models.tsanet import Branch
 
-Signal = Float[Array, "batch samples 1"]
+Signal = Float[Array, "batch samples channels"]
 
 
 class UTime(nn.Module):

@@ -71,11 +71,21 @@ def model_file(
         provenance["needs"] = Fidelity.needed(measured)._asdict()
     if other_channels := {lead["channel"] for lead in leads} - {"", *channels}:
         provenance["other_channels"] = sorted(other_channels)
+    if others := [night["other_inputs"] for night in nights if "other_inputs" in night]:
+        provenance["other_inputs"] = [sorted(set(filter(None, labels))) for labels in zip(*others, strict=True)]
     if seen_datasets := {*datasets, *before.get("datasets", ())}:
         provenance["datasets"] = sorted(seen_datasets)
     arrays = {path: np.asarray(array) for path, array in flatten_dict(variables, sep="/").items()}
     own = in_phase(restore(config), phase)
-    file = ModelFile(config["model"], own.window.to_dict(), config["preprocessing"], readout, provenance, arrays)
+    file = ModelFile(
+        config["model"],
+        own.window.to_dict(),
+        config["preprocessing"],
+        readout,
+        provenance,
+        arrays,
+        inputs=own.data.inputs,
+    )
     learner = Learner.of(own)
     if registered := record.get("registered"):  # phase 0 has another window, and so another hash
         file = replace(file, registered=registered | {"hashes": registered["hashes"] | network_hash(learner)})

@@ -169,7 +169,7 @@ class Engine:
         batches = Batch._make((windows, like((*self._shape, window.labelled), np.int8), like(self._shape[:1], "f")))
         arguments = pack(self._learner.blank_state, self._platform), batches, (like((), np.int32), like((), "f"))
         stacked = jax.tree.map(lambda x: like((self.slots, *x.shape), x.dtype), arguments)
-        table = like((resident_epochs, EPOCH_SAMPLES), "f") if resident_epochs else None
+        table = like((resident_epochs, window.channels * EPOCH_SAMPLES), "f") if resident_epochs else None
         return programs(self._learner, self._placement)[0].lower(*stacked, table)
 
     def _calls(

@@ -24,14 +24,21 @@ class Windows(NamedTuple):
     """A stack of batches. Each window is in one of the two parts, and is zeros in the other."""
 
     rows: Int[Array, "batches batch epochs"]
-    streamed: Float[Array, "batches batch epochs samples"]
+    streamed: Float[Array, "batches batch epochs samples *channels"]
 
-    def signal(self, table: Float[Array, "rows samples"] | None) -> Float[Array, "batches batch epochs samples"]:
-        return self.streamed if table is None else table.at[self.rows].get(mode="promise_in_bounds") + self.streamed
+    def signal(
+        self, table: Float[Array, "rows values"] | None
+    ) -> Float[Array, "batches batch epochs samples *channels"]:
+        if table is None:
+            return self.streamed
+        return table.at[self.rows].get(mode="promise_in_bounds").reshape(self.streamed.shape) + self.streamed
 
 
 def should_be_resident(choice: str, epochs: int, device: jax.Device) -> bool:
-    """A CPU reads the cache as fast as its own memory, and would hold a copy for each of its devices."""
+    """A CPU reads the cache as fast as its own memory, and would hold a copy for each of its devices.
+
+    Each channel's epochs count separately.
+    """
     if choice != "auto" or device.platform == "cpu":
         return choice == "always"
     return epochs * EPOCH_SAMPLES * 4 <= _RESIDENT_SHARE * (device.memory_stats() or {}).get("bytes_limit", 0)
@@ -41,12 +48,12 @@ class Resident:
     """Every epoch of the nights, as a table on each device. Row 0 is zeros, for the time before a recording."""
 
     def __init__(self, nights: Sequence[Epochs], placement: Placement) -> None:
-        table, end = np.zeros((1 + sum(len(night.rows) for night in nights), EPOCH_SAMPLES), np.float32), 1
+        table, end = np.zeros((1 + sum(len(night.rows) for night in nights), *nights[0].epoch_shape), np.float32), 1
         self._offsets: dict[object, int] = {}
         for night in track(nights, "Copying the nights to the devices", len(nights)):
             self._offsets[night.source], end = end - night.rows[0], end + len(night.rows)
             night.read_into(table[end - len(night.rows) : end], len(night))
-        self.table = jax.device_put(table, placement.replicated)
+        self.table = jax.device_put(table.reshape(end, -1), placement.replicated)  # a TPU would pad a short last axis
 
     def rows(self, night: Epochs) -> np.ndarray | None:
         """A night that is filtered as it is read, or is not from the dataset, has none."""

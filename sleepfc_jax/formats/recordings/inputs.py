@@ -1,0 +1,264 @@
+"""A model's inputs, as `data.inputs` names them, and the channels of a recording that they come from."""
+
+import functools
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.recordings.channels import Choice, by_suitability, find_channel, parse_lead, same_lead
+from sleepfc_jax.formats.recordings.opening import Channel, open_channels, raw_channels
+from sleepfc_jax.formats.recordings.recording import (
+    Floats,
+    LazySamples,
+    Recording,
+    Samples,
+    exact_rate,
+    load_if_short,
+    microvolts_per,
+    scaled,
+)
+
+KINDS = ("eeg", "eog", "emg")
+EOG = re.compile(r"EOG|EYE|\b(?:[LR]OC|E[12])(?:\b|_|[AM]\d)", re.IGNORECASE)
+CHIN = re.compile(r"(?<!MA)CHIN|KINN|(?<![A-Z])(SUB)?MENT|EMG", re.IGNORECASE)
+LIMB = re.compile(r"LEG|TIB|ARM|BEIN|JAMBE|PLM|(?<![A-Z])([LR]AT|TA)(?![A-Z])", re.IGNORECASE)
+NOT_A_SIGNAL = re.compile(r"IMP|QUAL|OFF", re.IGNORECASE)
+_BIOELECTRIC = re.compile(f"E[ECK]G|^O2$|{EOG.pattern}|{CHIN.pattern}|{LIMB.pattern}", re.IGNORECASE)
+_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT", re.IGNORECASE)
+_LEFT, _RIGHT = "AF9", "AF10"
+"""The scalp's electrodes beside the eyes. Under these names, EOG leads are spelt and derived as EEG leads are."""
+_EYES = {
+    _LEFT: re.compile(r"LEFT\W*(EYE|EOG)|L\W*EOG|EOG[\W_]*(LEFT|L|1)(?![A-Z])\)?|(EOG[\W_]*)?(LOC|E1)", re.IGNORECASE),
+    _RIGHT: re.compile(
+        r"RIGHT\W*(EYE|EOG)|R\W*EOG|EOG[\W_]*(RIGHT|R|2)(?![A-Z])\)?|(EOG[\W_]*)?(ROC|E2)", re.IGNORECASE
+    ),
+}
+_ISRUC_CHIN, _ISRUC_EYES = "X1", {"ROC-A1", "E2-M1", "ROC"}
+_MOST_INPUTS = 32
+
+
+class Input(NamedTuple):
+    kind: str
+    label: str = ""
+    """The channel that the user has named. Without one, it is found by its kind."""
+    prefer: tuple[str, ...] = ()
+    """The leads that a model was trained on."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind.upper()} {self.label!r}" if self.label else self.kind.upper()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The first EEG is the main lead. It decides which epochs are staged, and the night is adapted to by it."""
+
+    channels: tuple[Input, ...] = (Input("eeg"),)
+    may_be_missing: bool = True
+    """Whether the model does without the other channels, because it was trained with channel dropout."""
+
+    @classmethod
+    def parse(cls, text: str, *, may_be_missing: bool = True) -> "Inputs":
+        channels = tuple(map(parse_input, text.split(","))) if text.strip() else cls.channels
+        if "eeg" not in (each.kind for each in channels):
+            remedy = "Add eeg. To train on one other channel alone, name it in data.channel."
+            raise InputError("data.inputs", f"{text!r} has no EEG", remedy)
+        named = [each.label.casefold() for each in channels if each.label]
+        if len(set(named)) < len(named) or len(channels) > _MOST_INPUTS:
+            raise InputError("data.inputs", f"{text!r} has a channel twice, or over {_MOST_INPUTS}", "List each once.")
+        return cls(channels, may_be_missing)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(each.kind for each in self.channels)
+
+    @property
+    def position(self) -> int:
+        """Of the main lead."""
+        return self.kinds.index("eeg")
+
+    @property
+    def main(self) -> Input:
+        return self.channels[self.position]
+
+    @property
+    def others(self) -> tuple[Input, ...]:
+        return self.channels[: self.position] + self.channels[self.position + 1 :]
+
+    def with_labels(self, named: Sequence[Input]) -> "Inputs":
+        """Gives each of these labels to the next of the other inputs that has its kind."""
+        channels, free = list(self.channels), [i for i in range(len(self.channels)) if i != self.position]
+        for each in named:
+            if (place := next((i for i in free if channels[i].kind == each.kind), None)) is None:
+                cause = f"the model has no further input of that kind; it reads {','.join(self.kinds)}"
+                raise InputError(f"--channel {each.kind}={each.label}", cause, "Leave it out.")
+            channels[place] = each
+            free.remove(place)
+        return replace(self, channels=tuple(channels))
+
+
+def named_input(text: str) -> Input | None:
+    """Reads `KIND=LABEL`."""
+    kind, is_named, label = (part.strip() for part in text.partition("="))
+    return Input(kind.lower(), label) if is_named and kind.lower() in KINDS else None
+
+
+def parse_input(text: str) -> Input:
+    if (text := text.strip()).lower() in KINDS:
+        return Input(text.lower())
+    if found := named_input(text):
+        return found
+    if kind := "eog" if EOG.search(text) else "emg" if CHIN.search(text) else "eeg" if _is_eeg(text) else None:
+        return Input(kind, text)
+    remedy = (
+        f"Give {', '.join(KINDS)} or a label, with commas between them. Give an unusual label its kind, as in emg=X5."
+    )
+    raise InputError("data.inputs", f"{text!r} does not say what kind of channel it is", remedy)
+
+
+def _is_eeg(label: str) -> bool:
+    return bool(parse_lead(label)) or "EEG" in label.upper()
+
+
+def channels_of(source: Any) -> list[Channel]:
+    """Of a file or a Raw. An array has none."""
+    if isinstance(source, str | os.PathLike):
+        return open_channels(Path(source))
+    return raw_channels(source, "the Raw") if hasattr(source, "ch_names") else []
+
+
+def find_others(
+    channels: Sequence[Channel], inputs: Inputs, lead: str, unit: str | None = None
+) -> list[Channel | None]:
+    """Returns a channel for each input but the main lead, or None if there is none. No channel is used twice."""
+    channels = in_true_unit(lead, channels, unit) if unit else channels
+    found = {i: _named(channels, each.label) for i, each in enumerate(inputs.others) if each.label}
+    for i, each in enumerate(inputs.others):
+        if not each.label:
+            taken = [lead, *(channel.label for channel in found.values() if channel)]
+            usable = [channel for channel in channels if channel.type != "bad"]
+            usual = list({"eeg": _eeg_leads, "eog": _eog_leads, "emg": _chin_leads}[each.kind](usable))
+            preferred = (own for label in each.prefer if (own := _named(usable, label)))
+            free = (own for own in (*preferred, *usual) if not any(same_lead(own.label, other) for other in taken))
+            found[i] = next(free, None)
+    return [found[i] for i in range(len(inputs.others))]
+
+
+def as_recording(channel: Channel, source: object) -> Recording:
+    samples = channel.samples
+    loaded = load_if_short(len(samples), lambda start, stop: samples[start:stop])
+    return Recording(str(source), channel.label, loaded, exact_rate(channel.rate_hz))
+
+
+def no_channel_remedy(labels: Sequence[str], kind: str, flag: str) -> str:
+    example = f"If it has another label, name it, as in {flag}{kind}=LABEL"
+    return f"{example}. The channels are {listing(list(map(repr, labels)), most=40)}." if labels else f"{example}."
+
+
+def lead_of(channels: Sequence[Channel], choice: Choice) -> Channel | None:
+    """Two channels can be subtracted only if they have the same rate and unit."""
+    first, name = channels[choice.channel], choice.name([each.label for each in channels])
+    if choice.minus is None:
+        return first._replace(label=name, samples=scaled(first.samples, -1)) if choice.is_inverted else first
+    if (first.rate_hz, first.in_microvolts) != ((second := channels[choice.minus]).rate_hz, second.in_microvolts):
+        return None
+    read = functools.partial(_difference, first.samples, second.samples)
+    return first._replace(label=name, samples=LazySamples(len(first.samples), read))
+
+
+def _difference(first: Samples, second: Samples, start: int, stop: int) -> Floats:
+    return first[start:stop] - second[start:stop]
+
+
+def _named(channels: Sequence[Channel], wanted: str) -> Channel | None:
+    labels = [each.label for each in channels]
+    attempts = [(labels, wanted)] + [(_eyes_as_scalp(labels), _as_scalp(wanted))] * bool(EOG.search(wanted))
+    for names, name in attempts:
+        with suppress(InputError):
+            return lead_of(channels, find_channel("", names, name))
+    return None
+
+
+def _as_scalp(label: str) -> str:
+    renamed = functools.reduce(lambda text, eye: _EYES[eye].sub(f"{eye} ", text), _EYES, label)
+    return re.sub("EOG", "", renamed, flags=re.IGNORECASE) if renamed != label else label
+
+
+def _eyes_as_scalp(labels: Sequence[str]) -> list[str]:
+    """Keeps only the EOG and the mastoids."""
+    return [_as_scalp(label) if EOG.search(label) else label if _is_mastoid(label) else "" for label in labels]
+
+
+def _is_mastoid(label: str) -> bool:
+    """Whether it is one against a common reference. The other electrodes are then stored in the same way."""
+    lead = parse_lead(label)
+    return bool(lead and lead.electrode.startswith("M") and not (lead.reference or "").startswith("M"))
+
+
+def _eeg_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    eeg = [each for each in channels if each.type in ("", "eeg")]
+    return filter(None, (_named(eeg, name) for name in by_suitability([each.label for each in eeg], None)))
+
+
+def _eog_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    """The left eye comes first. As the AASM advises, an electrode is referred to the right mastoid if it can be."""
+    names = _eyes_as_scalp([each.label for each in channels])
+    eyes = [i for i, each in enumerate(channels) if each.type == "eog" or EOG.search(each.label)]
+    sides = {i: lead.electrode if (lead := parse_lead(names[i])) else None for i in eyes}
+    for i in sorted(eyes, key=lambda i: [_LEFT, _RIGHT, sides[i]].index(sides[i])):
+        if not NOT_A_SIGNAL.search(channels[i].label):
+            stored = parse_lead(names[i])
+            mastoids = [
+                lead_of(channels, Choice(i, j))
+                for mastoid in ("M2", "M1")
+                for j, name in enumerate(names)
+                if stored and _is_mastoid(name) and parse_lead(name) == (mastoid, stored.reference)
+            ]
+            yield next(filter(None, mastoids), channels[i])
+
+
+def chin_channels(channels: Sequence[Channel]) -> list[Channel]:
+    """Those that name the chin come before those that only say EMG."""
+    labels = {each.label for each in channels}
+    muscles = [each for each in channels if each.type == "emg" or CHIN.search(each.label)]
+    chins = [each for each in muscles if not any(no.search(each.label) for no in (LIMB, _OTHER_MUSCLE, NOT_A_SIGNAL))]
+    unnamed = [each for each in channels if each.label == _ISRUC_CHIN and labels & _ISRUC_EYES]
+    return sorted(chins, key=lambda each: not re.search("CHIN|KINN|MENT", each.label, re.IGNORECASE)) or unnamed
+
+
+def _chin_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    """Against a common reference, a chin electrode holds much EEG. The difference of two holds little."""
+    chins = chin_channels(channels)
+    bare = [lead for each in channels if (lead := parse_lead(each.label)) and not lead.reference]
+    is_common = bare or any(_is_mastoid(each.label) for each in channels)
+    if len(chins) > 1 and is_common:
+        is_pair = re.search(r"\w\s*[-:]\s*(?!REF|CHIN\b)\w", chins[0].label, re.IGNORECASE)
+        yield from filter(None, [None if is_pair else lead_of(chins, Choice(0, 1))])
+    yield from chins
+
+
+def is_bioelectric(label: str) -> bool:
+    return bool(parse_lead(label) or _BIOELECTRIC.search(label)) and not NOT_A_SIGNAL.search(label)
+
+
+def in_true_unit(lead: str, channels: Sequence[Channel], unit: str) -> list[Channel]:
+    """`unit` corrects the lead's header. It is also that of the voltages which state the same unit, or no known one."""
+    labels, stated = [each.label for each in channels], None
+    with suppress(InputError):
+        stated = microvolts_per(
+            channels[labels.index(lead) if lead in labels else find_channel("", labels, lead).channel].unit
+        )
+
+    def corrected(channel: Channel) -> Channel:
+        factor = microvolts_per(channel.unit)
+        if factor != stated if factor else not is_bioelectric(channel.label):
+            return channel
+        samples = scaled(channel.samples, (microvolts_per(unit) or 1) / (factor or 1))
+        return channel._replace(samples=samples, in_microvolts=True)
+
+    return list(map(corrected, channels))

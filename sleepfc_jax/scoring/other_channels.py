@@ -1,0 +1,78 @@
+"""Finds and prepares the channels that a night's networks read beside the EEG lead."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sleepfc_jax.data.epochs import Epochs
+from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.recordings.inputs import (
+    Input,
+    Inputs,
+    as_recording,
+    channels_of,
+    find_others,
+    no_channel_remedy,
+)
+from sleepfc_jax.formats.recordings.opening import Channel
+from sleepfc_jax.formats.recordings.recording import Recording, exact_rate, from_array
+from sleepfc_jax.preprocessing.other_inputs import OtherInput, check_input, prepare_input
+from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork
+
+
+class OtherChannels:
+    """Networks and leads that read the same channel in the same way share its preparation."""
+
+    def __init__(
+        self, source: Any, ensemble: Ensemble, named: Sequence[Input], unit: str | None, rate_hz: float | None
+    ) -> None:
+        self.main = source
+        """What the main lead is read from. Of an array of several channels, that is one column."""
+        self.labels: list[str] = []
+        self.warnings: list[str] = []
+        self._named, self._unit, self._prepared = named, unit, dict[object, OtherInput]()
+        self._columns: list[Channel | None] | None = None
+        several = [network.inputs for network in ensemble.networks if network.inputs.others]
+        for inputs in several or [Inputs()]:
+            inputs.with_labels(named)
+        self._channels = channels_of(source) if several else []
+        if several and rate_hz is not None and not self._channels:
+            self._split(source, ensemble.widest_inputs, rate_hz)
+
+    def added_to(self, night: Epochs, lead: Recording, network: TrainedNetwork) -> Epochs:
+        if not network.inputs.others:
+            return night
+        inputs, sources = network.inputs.with_labels(self._named), []
+        found = self._columns or find_others(self._channels, inputs, lead.channel, self._unit)
+        for wanted, channel in zip(inputs.others, found, strict=True):
+            remedy = no_channel_remedy([each.label for each in self._channels], wanted.kind, "--channel ")
+            if wanted.label and not channel:
+                raise InputError(lead.source, f"it has no channel {wanted.label!r}", remedy)
+            if channel and (key := (wanted.kind, channel.label, network.preprocessing)) not in self._prepared:
+                self._prepared[key] = prepare_input(
+                    as_recording(channel, lead.source), wanted.kind, network.preprocessing, slice(None)
+                )
+            own, label = (self._prepared[key], channel.label) if channel else (None, None)
+            dead = float(np.mean(own.dead[night.usable])) if own and night.usable.any() else float(not own)
+            self.warnings += check_input(
+                lead.source, wanted, label, dead, may_be_missing=inputs.may_be_missing, remedy=remedy
+            )
+            self.labels += [label] if label and dead < 1 and self._channels and label not in self.labels else []
+            sources.append(own.epochs if own else None)
+        return replace(night, others=tuple(sources), position=inputs.position)
+
+    def _split(self, array: Any, inputs: Inputs, rate_hz: float) -> None:
+        """An array's channels are on its last axis, or as in MNE on the first of two. Otherwise it is one lead."""
+        try:
+            samples, count = np.ma.asarray(array), len(inputs.kinds)
+        except ValueError:  # reading the lead will say what is wrong
+            return
+        if samples.ndim < 2 or count not in (samples.shape[-1], *samples.shape[:1] * (samples.ndim == 2)):
+            return
+        columns = list(np.moveaxis(samples, -1 if samples.shape[-1] == count else 0, 0))
+        self.main = columns.pop(inputs.position)
+        read = (from_array(column, exact_rate(rate_hz), unit=self._unit).samples for column in columns)
+        numbers = (number + 1 for number in range(count) if number != inputs.position)
+        self._columns = [Channel(f"#{i}", rate_hz, own, True) for i, own in zip(numbers, read, strict=True)]

@@ -1,0 +1,59 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sleepfc_jax.formats.recordings.recording import Recording
+from sleepfc_jax.preprocessing import other_inputs
+from sleepfc_jax.preprocessing.pipeline import Preprocessing
+from tests.builders import noise, sine
+
+SETTINGS = Preprocessing(0.3, 35, 4, "iqr", 20)
+TONE = np.array([1, 1, 1, 0.25, 1, 3, 1])
+"""For each epoch, against the usual tone."""
+
+
+def prepared(samples, rate, kind="emg"):
+    recording = Recording("", "", np.float32(samples), Fraction(rate))
+    return other_inputs.prepare_input(recording, kind, SETTINGS, slice(None))
+
+
+def chin(rate, hz):
+    return np.repeat(TONE, 30 * rate) * sine(210, rate, hz, 5)
+
+
+@pytest.mark.parametrize(("rate", "hz"), [(64, 20), (125, 40), (200, 80), (512, 80), (1, None)])
+def test_the_chins_tone_is_the_same_at_any_rate_and_as_an_envelope(rate, hz):
+    disturbed = 300 + sine(210, rate, 1) + (sine(210, rate, 50) + sine(210, rate, 60)) * (rate > 125)
+    epochs, dead = prepared(chin(rate, hz) + disturbed if hz else 3 * np.repeat(TONE, 30), rate)
+    assert_allclose(np.median(epochs, axis=1), np.log(TONE), atol=0.03)
+    assert epochs.shape == (7, 3000)
+    assert not dead.any()
+
+
+def test_a_twitch_keeps_its_time_however_the_night_is_cut_into_blocks(monkeypatch):
+    samples = chin(200, 80)
+    samples[200 * 45 : 200 * 45 + 40] *= 20
+    whole = prepared(samples, 200).epochs
+    assert np.flatnonzero(whole[1] > 2.3).mean() == pytest.approx(1510, abs=2)
+    monkeypatch.setattr(other_inputs, "BLOCK", 50_000)
+    assert_allclose(prepared(samples, 200).epochs[:, 50:-50], whole[:, 50:-50], atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["emg", "eog"])
+@pytest.mark.parametrize("value", [0, 250, np.nan])
+def test_a_dead_stretch_is_zeros_and_leaves_the_scale_alone(kind, value):
+    samples = noise(300, 200)
+    whole = prepared(samples, 200, kind).epochs
+    samples[4 * 6000 :] = value
+    epochs, dead = prepared(samples, 200, kind)
+    assert_array_equal(dead, np.arange(10) >= 4)
+    assert not epochs[4:].any()
+    assert_allclose(epochs[1:3], whole[1:3], rtol=0.08, atol=0.06)
+    assert prepared(np.full(60_000, value), 200, kind).dead.all()
+
+
+def test_an_hour_of_steady_noise_is_no_muscle():
+    assert prepared(noise(3600, 100), 100).dead.all()
+    assert not prepared(noise(3600, 100) * np.linspace(1, 1.5, 360_000), 100).dead.any()
