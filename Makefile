@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Node comes from the dev extra. It only checks the review page's script.
-NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm
+REVIEW := sleepfc_jax/review
+NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix $(REVIEW)
 KERNELS := $(wildcard sleepfc_jax/models/layers/kernels/*.cc)
 # The first source includes the others, so that XLA's large headers are read only once.
 CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wordlist 2,$(words $(KERNELS)),$(KERNELS))) \
@@ -9,13 +10,17 @@ CLANG_FLAGS = -std=c++17 -Wall -Wextra -march=native $(addprefix -include ,$(wor
 
 PYTEST := pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo lint quick test test-all test-oldest
+.PHONY: demo docs lint quick test test-all test-oldest
 
 demo: .venv/.installed
 	$(BIN)/python launch/train.py --config configs/demo.py --workdir runs/demo
 
+# Any warning fails it, such as a broken link or a public name without a docstring.
+docs: .venv/.installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
 # The linters use the core that would wait while the tests' first model is compiled.
-test: .venv/.installed-dev node_modules/.installed
+test: .venv/.installed-dev $(REVIEW)/node_modules/.installed
 	$(MAKE) --jobs 2 quick lint
 
 quick:
@@ -30,7 +35,7 @@ lint:
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(wildcard sleepfc_jax/models/layers/kernels/*.h)
 
 # Everything. With --old-file=test, it is only what `test` leaves out.
-test-all: test
+test-all: test docs
 	$(BIN)/clang-tidy --quiet $(firstword $(KERNELS)) -- $(CLANG_FLAGS)
 	$(BIN)/$(PYTEST) -m slow
 
@@ -52,6 +57,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
 
-node_modules/.installed: package-lock.json | .venv/.installed-dev
+$(REVIEW)/node_modules/.installed: $(REVIEW)/package-lock.json | .venv/.installed-dev
 	$(NPM) ci --silent --ignore-scripts
 	touch $@

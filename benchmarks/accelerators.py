@@ -2,13 +2,16 @@
 
 import argparse
 import json
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-from absent_devices import describe, fetch_plugins, run_offline
-from measuring import argument_parser, note, print_figures
-from traffic import gb_by_part
+sys.path.append(str(Path(__file__).parents[1]))  # so that it also runs as a script
 
+from benchmarks.devices.absent_devices import describe, fetch_plugins, run_offline
+from benchmarks.devices.traffic import gb_by_part
+from benchmarks.harness.measuring import argument_parser, note, print_figures
 from sleepfc_jax.system.parallel import usable_cores
 
 CASES = {

@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import platformdirs
-from contenders import BATCH, LITE_BATCH, LITE_STEPS, LITE_WINDOW
-from measuring import argument_parser, print_figures
-from turns import take_turns
+
+sys.path.append(str(Path(__file__).parents[1]))  # so that it also runs as a script
+
+from benchmarks.harness.measuring import argument_parser, print_figures
+from benchmarks.harness.turns import take_turns
+from benchmarks.pytorch.contenders import BATCH, LITE_BATCH, LITE_STEPS, LITE_WINDOW
 
 
 def hold_to_avx2() -> None:
@@ -76,7 +79,7 @@ def main() -> None:
     def race(task: str, ours: str, prefix: str = "") -> float:
         """Returns how many times as fast we are as the faster twin."""
         twins = [prefix + name for name in (["eager"] if args.no_compile else ["eager", "compiled"])]
-        programs = {name: [Path(__file__).with_name("contenders.py"), name, args.epochs] for name in (ours, *twins)}
+        programs = {name: ["-m", "benchmarks.pytorch.contenders", name, args.epochs] for name in (ours, *twins)}
         results = take_turns(task, programs, args.rounds)
         figures.update({f"{task}_{name}_{key}": value for name, each in results.items() for key, value in each.items()})
         return min(results[name]["s"] for name in twins) / results[ours]["s"]

@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import UCD, argument_parser, note, print_figures, run_python
-from peers import gssc_stages, installed_peers
-from turns import serve, take_turns
+
+sys.path.append(str(Path(__file__).parents[1]))  # so that it also runs as a script
+
+from benchmarks.harness.measuring import UCD, argument_parser, note, print_figures, run_python
+from benchmarks.harness.peers import gssc_stages, installed_peers
+from benchmarks.harness.turns import serve, take_turns
 
 _LONG_HOURS = 80
 

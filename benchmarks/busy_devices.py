@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from measuring import argument_parser, note, print_figures, run_python
-from scaling import copy_nights
 
+sys.path.append(str(Path(__file__).parents[1]))  # so that it also runs as a script
+
+from benchmarks.harness.measuring import argument_parser, note, print_figures, run_python
+from benchmarks.speed.scaling import copy_nights
 from sleepfc_jax.simulator.cohort import write_cohort
 
 

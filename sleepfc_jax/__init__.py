@@ -1,4 +1,4 @@
-"""Sleep staging from one EEG channel.
+"""Sleep staging from EEG.
 
     config = sleepfc_jax.load_config("custom", {"data.dir": "nights"})
     run = sleepfc_jax.train(config, "runs/cv")      # cross-validates, to measure the accuracy

@@ -361,7 +361,11 @@ def stats(
     nap_limit: float | None = None,
     statistics: Iterable[str] = (),
     figures: str | None = None,
-    **reading: Any,
+    codes: str | None = None,
+    epoch_seconds: float | None = None,
+    stage_column: str | None = None,
+    time_zone: str | None = None,
+    hypnogram_shift: float | None = None,
 ) -> dict[str, "pd.DataFrame"]:
     """Computes sleep statistics by night and by group, and compares the groups, as `sleepfc stats` does.
 
@@ -373,7 +377,11 @@ def stats(
         nap_limit: The minutes after which a latency test's trial ends without sleep. The default is 20 or 40.
         statistics: The names of those to plot and test. The default is the usual ones.
         figures: "svg" or "pdf", to also save each figure of the report in `out`/`figures`.
-        **reading: How to read the hypnograms: `codes` and the other keywords of `Model.score` for that.
+        codes: What the hypnograms' numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
+        epoch_seconds: The length of the hypnograms' epochs, if it is not 30 s.
+        stage_column: The column or rater to read, if a hypnogram has several.
+        time_zone: The zone of the recordings' clock, such as "Europe/Berlin", for hypnograms with times in UTC.
+        hypnogram_shift: Seconds to add to the hypnograms' times. 0 confirms that they are right as they are.
 
     Returns:
         The data frames "nights", "groups", "comparisons" and "warnings". Read the last of them first.
@@ -388,10 +396,11 @@ def stats(
     _check_figures(figures)
     if target := None if out is None else require_path("out", out):
         check_folder(target)
+    options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
     paths = [require_path("nights", each) for each in _listed(nights)]
     folder = None if hypnogram_dir is None else require_path("hypnogram_dir", hypnogram_dir)
     with reporting():
-        read, _, warnings = read_cohort(paths, folder, _options(reading), str(rater or ""), nap_limit)
+        read, _, warnings = read_cohort(paths, folder, options, str(rater or ""), nap_limit)
         report = CohortReport(read, _listed(statistics))
         if target:
             report.write(target, warnings, figures)
@@ -406,7 +415,11 @@ def agree(
     classes: int | None = None,
     automatic: Iterable[str] = (),
     figures: str | None = None,
-    **reading: Any,
+    codes: str | None = None,
+    epoch_seconds: float | None = None,
+    stage_column: str | None = None,
+    time_zone: str | None = None,
+    hypnogram_shift: float | None = None,
 ) -> dict[str, "pd.DataFrame"]:
     """Measures the agreement between scorers, models or devices on the same nights, as `sleepfc agree` does.
 
@@ -417,7 +430,11 @@ def agree(
         classes: 5, 4, 3 or 2. The default is as many as every source has.
         automatic: The sources that are models or devices, if their files don't show it.
         figures: "svg" or "pdf", to also save each figure of the report in `out`/`figures`.
-        **reading: How to read the hypnograms, as for `stats`.
+        codes: What the hypnograms' numbers mean: "aasm", "rk", or a mapping such as "0=W,1=N1,2=N2,3=N3,5=REM".
+        epoch_seconds: The length of the hypnograms' epochs, if it is not 30 s.
+        stage_column: The column or rater to read, if a hypnogram has several.
+        time_zone: The zone of the recordings' clock, such as "Europe/Berlin", for hypnograms with times in UTC.
+        hypnogram_shift: Seconds to add to the hypnograms' times. 0 confirms that they are right as they are.
 
     Returns:
         The data frames "pairs", "against_consensus", "verdicts", "nights", "statistics" and "warnings".
@@ -432,13 +449,14 @@ def agree(
     _check_figures(figures)
     if folder := None if out is None else require_path("out", out):
         check_folder(folder)
+    options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
     if isinstance(sources, Mapping):
         named = {str(name): require_path("sources", path) for name, path in sources.items()}
     else:
         named = named_sources(require_path("sources", each) for each in _listed(sources))
     with reporting():
         agreement, _, warnings = read_agreement(
-            named, _options(reading), reference=reference, classes=classes, automatic=_listed(automatic), out=folder
+            named, options, reference=reference, classes=classes, automatic=_listed(automatic), out=folder
         )
         report = AgreementReport(agreement, warnings)
         if folder:
@@ -448,12 +466,6 @@ def agree(
 
 def _listed(values: object) -> list[Any]:
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-
-
-def _options(reading: Mapping[str, Any]) -> HypnogramOptions:
-    if unknown := reading.keys() - (known := vars(HypnogramOptions())):
-        raise InputError(min(unknown), "there is no such keyword", f"The hypnograms' options are {', '.join(known)}.")
-    return HypnogramOptions(**reading)
 
 
 def _frames(tables: Mapping[str, Sequence[Mapping[str, Any]]], warnings: Sequence[str]) -> dict[str, "pd.DataFrame"]:

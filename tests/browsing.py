@@ -1,4 +1,4 @@
-"""Starts a browser and the review server, for the tests and for `benchmarks/review_pages.py`."""
+"""Starts a browser and the review server, for the tests and for `benchmarks/speed/review_pages.py`."""
 
 import os
 import shutil

@@ -25,7 +25,7 @@ SMALL_BASELINES = {
     "sleeptransformer": {"model.layers": 1, "model.hidden": 32},
     "xsleepnet": {"model.widths": (4,) * 5, "model.raw_hidden": 8, "model.spectral_hidden": 8},
 }
-"""`benchmarks/baselines_learning.py` trains them at their full size."""
+"""`benchmarks/accuracy/baselines_learning.py` trains them at their full size."""
 HAS_COMPILER = bool(shutil.which("c++"))
 needs_compiler = pytest.mark.skipif(not HAS_COMPILER, reason="there is no C++ compiler")
 

@@ -312,7 +312,7 @@ def _partly_reviewed(nights: Sequence[LabelledNight]) -> list[str]:
     return [
         f"people have checked {checked:,} of the {sum(map(len, reviewed)):,} epochs of {len(reviewed)} nights. The "
         "others are model-labelled: they are trained on unless data.reviewed_only is set, and never count towards "
-        "agreement. A reviewer sees the doubtful epochs first, so agreement on them is not that on whole nights"
+        "agreement. A reviewer sees the doubtful epochs first, so agreement on those is lower than on whole nights"
     ]
 
 

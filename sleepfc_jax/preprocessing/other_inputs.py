@@ -59,7 +59,7 @@ def check_input(
         raise InputError(
             source, cause, remedy if label is None else "Use a model that was trained with channel dropout."
         )
-    return [f"{cause}, so the model goes by the other channels"] if dead_share > _WORTH_A_WARNING else []
+    return [f"{cause}, so the model uses only the other channels"] if dead_share > _WORTH_A_WARNING else []
 
 
 def _muscle_tone(recording: Recording, kept: slice) -> OtherInput:

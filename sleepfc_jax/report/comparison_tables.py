@@ -55,7 +55,9 @@ def markdown(title: str, comparison: Comparison) -> str:
     intervals = "The brackets show 95% confidence intervals from a bootstrap over subjects."
     parts += [f"{_extent(comparison)} {intervals}", _markdown_table([headings, *rows])]
     if any(run["validation"] for run in runs):
-        parts.append(f"{CHOOSING} The validation metrics are a little too high, because they chose each run's state.")
+        parts.append(
+            f"{CHOOSING} The validation metrics are a little too high, because they chose each run's checkpoint."
+        )
     if papers := [run for run in runs if run["paper"]]:
         rows = ([run["name"], *map(_beside_paper, [run] * 3, HEADLINE), run["paper"]["source"]] for run in papers)
         parts.append("These runs have a paper's model, epochs, lead and number of folds. Its figures are in brackets.")

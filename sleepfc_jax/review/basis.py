@@ -68,7 +68,9 @@ class Settings:
 
     def continuing(self, saved: Review | None, path: Path) -> "Settings":
         if saved and self.blind and not saved.is_blind:
-            raise _began_otherwise(path, f"it began {saved.began}, so it can't go on blind", "--blind")
+            raise _began_otherwise(
+                path, f"it began {saved.began}, so it can't be continued as a blind review", "--blind"
+            )
         if not (saved and saved.is_blind) or self.blind:
             return self
         if flags := " and ".join(self.showing_stages):

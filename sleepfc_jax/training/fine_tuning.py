@@ -140,7 +140,7 @@ class StartingModel:
         config = self._config
         if not (people := rehearsed_people(config)):
             return ()
-        log.info("Training also on simulated nights, as the starting model stages them, so that it forgets less.")
+        log.info("Adding simulated nights that the starting model has staged, so that it forgets less.")
         data = default_config(config.model.name).data
         data.update(
             inputs=",".join(self._network.inputs.kinds),
@@ -184,7 +184,7 @@ def verdict(comparison: Mapping[str, Any]) -> str:
     opening = unchanged if comparison["unchanged"] else ""
     if comparison["epochs"] < FEWEST_EPOCHS or not comparison["kappas"]:
         return (
-            f"{opening}There were too few people's labels to tell whether the new model is better than the one that it "
+            f"{opening}There were too few human labels to tell whether the new model is better than the one that it "
             "began from. To find out, review nights of five people or more."
         )
     (before, after), interval, people = comparison["kappas"], comparison["gain_interval"], comparison["subjects"]

@@ -40,7 +40,7 @@ def checked_learner(config: ConfigDict) -> tuple[Learner, Code | None]:
         raise InputError("config.model", cause, _SIZES) from error
     _, labelled, heads, _ = learner.logits_shape
     if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, variables):
-        cause = f"the parameters of {config.model.name} depend on the window's length, so its window can't grow"
+        cause = f"the parameters of {config.model.name} depend on the window's length, so it can't have a phase 0"
         raise InputError("train.phase0.epochs", cause, "Set it to 0.")
     if labelled != window.labelled:
         raise InputError("window.labels", f"{config.model.name} can't label {window.labels!r}", _SIZES)

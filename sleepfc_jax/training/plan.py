@@ -110,8 +110,8 @@ class Plan:
         kept = ", and keeps the starting model's readout except where the config differs from its defaults"
         splits = self.run.read_splits()
         for fold in (fold for fold in self.folds if not splits[fold]["validation"]):
-            cause = f"fold {fold} has too few people's labels to hold any out"
-            log.warning("%s, so it trains for a fixed time%s", cause, kept if self.starting_model else "")
+            cause = f"fold {fold} has too few human labels for a validation set"
+            log.warning("%s, so it trains for a fixed number of steps%s", cause, kept if self.starting_model else "")
 
     def _resident(self) -> Resident | None:
         nights = [lead.signal for night in self.dataset.nights for lead in night.leads]

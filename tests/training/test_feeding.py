@@ -154,7 +154,7 @@ def test_devices_that_wait_much_get_one_warning_with_its_remedy(monkeypatch, cap
 
 @pytest.mark.slow
 def test_the_script_for_an_accelerator_runs_on_a_cpu():
-    command = [sys.executable, ROOT / "benchmarks" / "on_accelerator.py", "--steps=40"]
-    table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    command = [sys.executable, "-m", "benchmarks.devices.on_accelerator", "--steps=40"]
+    table = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
     assert "| Self-checks | passed | passed |" in table
     assert "on simulated nights" in table

@@ -129,7 +129,9 @@ def _read_columns(path: Path, at: int, shape: tuple[int, int], columns: slice) -
 
 
 def changed_while_read(path: object) -> InputError:
-    return InputError(path, "it changed while it was being read", "Wait until it is whole, and try again.")
+    return InputError(
+        path, "it changed while it was being read", "Wait until it has been copied completely, and try again."
+    )
 
 
 def _annotation_records(header: Header) -> Iterator[bytes]:

@@ -52,14 +52,17 @@ class SleepFC(nn.Module, kw_only=True):
 
     @nn.nowrap
     def make_cross_scale(self) -> nn.Module:
+        """Maps the three levels to three of the same shapes, each with context from the others."""
         return CrossScaleContext(self.pools[1 - LEVELS :], self.mixture_parts, self.order)
 
     @nn.nowrap
     def make_encoder(self) -> nn.Module:
+        """Maps the three levels to three of the same shapes, each with context along time."""
         return Encoder(self.layers, self.heads, self.hidden, self.dropout)
 
     @nn.nowrap
     def make_classifier(self) -> nn.Module:
+        """Maps the three levels to logits of shape (batch, labelled, levels, 5)."""
         return Classifier(self.labelled)
 
     def __call__(

@@ -142,7 +142,7 @@ class Checkpoints:
                 "move it away, and the training that depends on it will be repeated."
             )
             raise InputError(folder, f"this checkpoint could not be read ({one_line(doubt)})", remedy) from doubt
-        log.warning("%s is damaged, so an earlier state is used", folder)
+        log.warning("%s is damaged, so an earlier checkpoint is used", folder)
         self._damaged.add(step)
         raise _DamagedError
 
