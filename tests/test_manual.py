@@ -1,15 +1,18 @@
-"""The manual, and the README's commands. Nothing is downloaded, and every model is small and trains for two steps."""
+"""The manual, and the code of the README and the tutorials. Nothing is downloaded, and every model is small and trains for two steps."""
 
 import re
 import runpy
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from sleepfc_jax import api, load_config, sleep_statistics
+from sleepfc_jax.catalog import REGISTERED
 from sleepfc_jax.cli.main import build_parser
 from sleepfc_jax.cli.options import split_overrides
+from sleepfc_jax.config import loading
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.formats.stored import reviewed_file
 from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS
@@ -18,7 +21,7 @@ from tests.builders import ROOT, TINY
 
 
 def blocks(page):
-    return re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(r"```(sh|python|text)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def commands(code):
@@ -52,12 +55,14 @@ def test_the_reference_is_up_to_date_and_names_every_field_statistic_and_column(
 
 
 @pytest.mark.slow
-def test_the_readmes_commands_make_the_files_that_it_names(sleepfc, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial-research.md", "docs/tutorial-lab.md"])
+def test_a_pages_code_makes_the_files_that_it_names(sleepfc, tmp_path, monkeypatch, page):
     tiny, checked, served = load_config(TINY), api._checked, []
 
     def shrunk(config):
         config = checked(config)
-        config.train.update(max_steps=2, validate_every=2, batch_size=tiny.train.batch_size)
+        config.train.update(max_steps=2, validate_every=2, batch_size=tiny.train.batch_size, rehearsal=0)
+        config.data.simulated.update(subjects=min(config.data.simulated.subjects, 12), hours=0.5)
         if config.model.name == "sleepfc_lite" and not config.train.init:
             config.update(model=tiny.model, window=tiny.window)
         elif config.model.name == "sleepfc":
@@ -66,22 +71,34 @@ def test_the_readmes_commands_make_the_files_that_it_names(sleepfc, tmp_path, mo
         return config
 
     monkeypatch.setattr(api, "_checked", shrunk)
+    monkeypatch.setattr(
+        "sleepfc_jax.studies.definition.load_config", lambda *a, **k: shrunk(loading.load_config(*a, **k))
+    )
     monkeypatch.setattr("waitress.server.BaseWSGIServer.run", lambda server: served.append(server.close()))
     monkeypatch.setattr("webbrowser.open", lambda url: None)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.chdir(tmp_path)
     Path("configs").symlink_to(ROOT / "configs")
-    names = {}
-    for kind, code in blocks(ROOT / "README.md"):
-        if kind == "python":
-            exec(code, names)
-        for words in commands(code):
-            if words[0] == "download":
-                words = ["simulate", f"data/{words[1]}", f"--layout={words[1]}", "--subjects=4", "--hours=0.5"]
-            status, _, err = sleepfc(*words)
-            assert status == 0, err
+    text, registered = (ROOT / page).read_text(), set(REGISTERED)
+    for name, code in re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.DOTALL):
+        Path(name).write_text(code)
+    for kind, code in blocks(ROOT / page):
+        if kind == "python" and not code.startswith("# "):
+            exec(code, {})
+        for line in code.splitlines() if kind == "sh" else ():
+            if line.startswith("mkdir"):
+                subprocess.run(line, shell=True, check=True)
+            for words in commands(line):
+                if words[0] == "download":
+                    words = ["simulate", f"data/{words[1]}", f"--layout={words[1]}", "--subjects=4", "--hours=0.5"]
+                elif words[0] == "check":
+                    continue  # it has its own tests, and would take steps of the full-size model
+                status, _, err = sleepfc(*words)
+                assert status == 0, err
+    for name in set(REGISTERED) - registered:
+        del REGISTERED[name]
 
-    assert len(served) == 1
-    assert len(names["night"].stages) == 240
-    for file in set(re.findall(r"runs/(?!demo)[\w/-]+\.(?:npz|html)", (ROOT / "README.md").read_text())):
-        assert Path(file).is_file()
+    assert len(served) == text.count("\nsleepfc review")
+    files = set(re.findall(r"\b(?:runs|scored|tables|agreement)/[\w/-]+\.(?:npz|html|csv)", text))
+    assert files
+    assert [file for file in files if not Path(file).is_file()] == []
