@@ -10,6 +10,7 @@ from sleepfc_jax import __version__
 project, release = "sleepfc-jax", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
+smartquotes = False  # quotes in docstrings are often code
 default_role = "literal"  # docstrings put code between single backticks
 myst_heading_anchors = 3  # so that a link to a heading is written as on GitHub
 autodoc_default_options = {"members": True, "undoc-members": True}

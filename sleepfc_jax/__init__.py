@@ -1,5 +1,7 @@
 """Sleep staging from EEG.
 
+The usual steps are::
+
     config = sleepfc_jax.load_config("custom", {"data.dir": "nights"})
     run = sleepfc_jax.train(config, "runs/cv")      # cross-validates, to measure the accuracy
     model = sleepfc_jax.fit(config, "runs/fit")     # trains one model on everyone

@@ -1,4 +1,7 @@
-"""The manual, and the code of the README and the tutorials. Nothing is downloaded, and every model is small and trains for two steps."""
+"""The manual, and the code of the README and the tutorials.
+
+Nothing is downloaded, and every model is small and trains for two steps.
+"""
 
 import re
 import runpy
