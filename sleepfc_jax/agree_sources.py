@@ -18,7 +18,7 @@ from sleepfc_jax.errors import InputError, by_warning, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import DAY_S, seconds_of_day
 from sleepfc_jax.formats.stored.run_folder import RunFolder
-from sleepfc_jax.nights.cohort_warnings import mixed_codes
+from sleepfc_jax.nights.cohort_warnings import mixed_codes, repeated_subjects
 from sleepfc_jax.nights.finding import find_nights
 from sleepfc_jax.nights.in_bed import repeated_time_warning
 from sleepfc_jax.nights.layers import Source
@@ -140,7 +140,7 @@ def _read(night: Night, options: HypnogramOptions) -> _Scoring:
     layer, bed, _ = read_night(night, options)
     times, has_lights = layer.times, {bed.begins, bed.ends} & {"given", "annotation"}
     warnings = [each for each in layer.warnings if "so the statistics" not in each] + [
-        "it is simulated"
+        "the recording is simulated"
     ] * times.simulated
     warnings += repeated_time_warning(layer.stages, bed)
     start_s = (times.start_time and seconds_of_day(times.start_time)) or None  # anonymisers write midnight
@@ -193,7 +193,11 @@ def _shared_nights(scorings: Mapping[str, Sequence[_Scoring]], classes: int) -> 
             )
             nights.append(_align_epochs(name, subject, group))
             problems += [(name, problem) for problem in _alignment_warnings(nights[-1], group, classes)]
-    return nights, by_warning(problems)
+    # A manifest says best whose night it is.
+    known = [
+        max((each.night for each in own.values()), key=lambda n: (n.subject != n.name, bool(n.line))) for own in groups
+    ]
+    return nights, repeated_subjects(known, takes_pattern=False) + by_warning(problems)
 
 
 def _match_nights(scorings: Mapping[str, Sequence[_Scoring]]) -> list[dict[str, _Scoring]]:

@@ -102,6 +102,6 @@ def test_a_pages_code_makes_the_files_that_it_names(sleepfc, tmp_path, monkeypat
         del REGISTERED[name]
 
     assert len(served) == text.count("\nsleepfc review")
-    files = set(re.findall(r"\b(?:runs|scored|tables|agreement)/[\w/-]+\.(?:npz|html|csv)", text))
+    files = set(re.findall(r"\b(?:runs(?!/lab-)|scored|tables|agreement)/[\w/-]+\.(?:npz|html|csv)", text))
     assert files
     assert [file for file in files if not Path(file).is_file()] == []

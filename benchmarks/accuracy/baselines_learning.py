@@ -33,7 +33,7 @@ OWN = {
     "deepsleepnet": {"train.average": 0.99, "model.dropout": 0.0},
     "sleeptransformer": {"train.phase1.learning_rate": 1e-4},
 }
-"""With the settings above alone, the first two had a recall of W of 0.87 and 0.77, and the third a kappa of 0.22."""
+"""With the settings above alone, the first two have a recall of W under 0.9, and the third a kappa of 0.22."""
 
 
 def tested(name: str, nights: Path, workdir: Path) -> dict:

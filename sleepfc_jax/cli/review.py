@@ -13,7 +13,13 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recordings(parser, default_model="the stages that `score` saved in the --out folder, or else the starter model")
     add = parser.add_argument
-    add("--channel", metavar="NAME", help="the lead to score and to show first, by name (C4-M1) or number (#2)")
+    add(
+        "--channel",
+        metavar="NAME",
+        action="append",
+        help="the lead to score and to show first, by name (C4-M1) or number (#2); repeat the flag as in emg=X5 to "
+        "name a model's other inputs",
+    )
     add("--hypnogram", metavar="F", type=Path, help="a second scorer's hypnogram to show (one recording only)")
     about = "correct a person's scoring and not the model's: one recording's hypnogram, or a folder of hypnograms"
     add("--start-from", metavar="HYPNOGRAM_OR_DIR", type=Path, help=about)
@@ -30,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
 
     from sleepfc_jax.api import load_model
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+    from sleepfc_jax.formats.recordings.inputs import split_channels
     from sleepfc_jax.formats.recordings.recording import check_unit
     from sleepfc_jax.nights.finding import find_recordings
     from sleepfc_jax.review.basis import Settings
@@ -49,8 +56,11 @@ def run(args: argparse.Namespace) -> int:
     if args.blind and (args.model or args.hypnogram):
         log.warning("--model and --hypnogram are not used in a blind review")
     model = load_model(*args.model) if args.model and not args.blind else None
-    reading = args.channel, args.unit, args.hypnogram, HypnogramOptions.of(args), listed
-    settings = Settings(args.out, model, *reading, args.start_from, args.blind, " ".join(args.rater.split()))
+    leads, other_inputs = split_channels(args.channel or ())
+    reading = leads[-1] if leads else None, args.unit, args.hypnogram, HypnogramOptions.of(args), listed
+    settings = Settings(
+        args.out, model, *reading, args.start_from, args.blind, " ".join(args.rater.split()), other_inputs
+    )
     folder = Folder(recordings, settings)
     if folder.settings.blind and not args.blind:
         log.info("These reviews began blind, so they go on blind, and so do the other nights.")

@@ -73,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
     from sleepfc_jax.api import load_model
     from sleepfc_jax.config.loading import register_models
     from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
+    from sleepfc_jax.formats.recordings.inputs import split_channels
     from sleepfc_jax.nights.results import ResultsFolder
     from sleepfc_jax.report.wording import night_text
     from sleepfc_jax.scoring.many_nights import Job, score_nights, settings_ids
@@ -85,6 +86,9 @@ def run(args: argparse.Namespace) -> int:
     options |= vars(HypnogramOptions.of(args))
 
     own_options = {path: options | night.own_options for path, night in nights.items()}
+    if other_inputs := split_channels(args.channel or ())[1]:  # a manifest's lead replaces only the flags' leads
+        for path in (path for path, night in nights.items() if night.channel):
+            own_options[path]["channel"] = [nights[path].channel, *other_inputs]
     settings = settings_ids(model, own_options)
     skipped = out.already_scored(settings) if args.skip_scored else set()
     nights = {path: night for path, night in nights.items() if path not in skipped}

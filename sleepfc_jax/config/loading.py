@@ -17,6 +17,7 @@ from sleepfc_jax.config.checks import check_config, check_fields
 from sleepfc_jax.config.fields import flatten
 from sleepfc_jax.config.pool import add_dataset, datasets_named, pooled_datasets
 from sleepfc_jax.errors import InputError
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.stored.model_file import ModelFile, locate_model, read_model
 from sleepfc_jax.formats.stored.versions import PROTOCOL_FIELDS
 from sleepfc_jax.system.user_code import explaining_errors
@@ -67,6 +68,8 @@ def _fine_tuning_config(init: str, path: Path, config: ConfigDict, *, is_named: 
 def inherited_fields(file: ModelFile) -> dict[str, Any]:
     """The fields that a run takes from the model that it fine-tunes."""
     fields = flatten(file.settings)
+    if file.inputs:  # other nights may have other labels
+        fields["data.inputs"] = ",".join(Inputs.parse(file.inputs).kinds)
     return {name: value for name, value in fields.items() if name not in {"model.name", *PROTOCOL_FIELDS}}
 
 

@@ -102,21 +102,30 @@ class Cache:
         if not (inputs.others and (path := source.recording)):
             return night
         channels, others, warnings = channels_of(path), [], list(night.warnings)
-        kept = slice(night.first, night.first + len(night))
+        kept, counted = slice(night.first, night.first + len(night)), night.signal.usable & (night.stages != UNSCORED)
         for wanted, channel in zip(inputs.others, find_others(channels, inputs, night.channel, self.unit), strict=True):
-            with explaining_memory(path):
-                other, dead = self._other(source, path, channel, wanted.kind, kept) if channel else (CachedInput(), 1.0)
+            other, dead = CachedInput(), 1.0
+            if channel:
+                with explaining_memory(path):
+                    other, is_dead = self._other(source, path, channel, wanted.kind, kept)
+                dead = np.sum(is_dead[kept] & counted) / max(1, counted.sum())
             remedy = no_channel_remedy([each.label for each in channels], wanted.kind, "--config.data.inputs=eeg,")
             warnings += check_input(
                 path, wanted, other.channel, dead, may_be_missing=inputs.may_be_missing, remedy=remedy
             )
             others.append(other)
+        extra_leads = tuple(
+            self.with_inputs(lead, source, inputs)
+            for lead in night.extra_leads
+            if not any(same_lead(lead.channel, each.label) for each in inputs.others if each.label)
+        )
         added: dict[str, Any] = {"others": tuple(others), "position": inputs.position}
-        extra_leads = tuple(dataclasses.replace(lead, **added) for lead in night.extra_leads)
         return dataclasses.replace(night, warnings=tuple(warnings), extra_leads=extra_leads, **added)
 
-    def _other(self, source: Night, path: Path, channel: Channel, kind: str, kept: slice) -> tuple[CachedInput, float]:
-        """Also returns the share of the kept epochs in which it is dead."""
+    def _other(
+        self, source: Night, path: Path, channel: Channel, kind: str, kept: slice
+    ) -> tuple[CachedInput, NDArray[np.bool_]]:
+        """Also returns the epochs in which it is dead."""
         own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept)))
         mark_in_use(signal_file := self.folder / f"{self._key(own, path)}.f32")
         if not (entry := _read_entry(signal_file)):
@@ -124,9 +133,11 @@ class Cache:
             epochs, dead = prepare_input(
                 recording, kind, self.preprocessing, kept, detect_non_eeg=not self.keep_non_eeg
             )
-            entry = {"epochs": len(epochs), "digest": recording.digest, "dead": float(dead[kept].mean())}
+            entry = {"epochs": len(epochs), "digest": recording.digest, "dead": np.flatnonzero(dead).tolist()}
             _write_entry(signal_file, epochs, entry)
-        return CachedInput(channel.label, signal_file, entry["digest"]), entry["dead"]
+        return CachedInput(channel.label, signal_file, entry["digest"]), np.isin(
+            np.arange(entry["epochs"]), entry["dead"]
+        )
 
     def _kept(self, source: Night, stages: Stages) -> slice:
         kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)

@@ -184,7 +184,7 @@ def load_dataset(data: ConfigDict, preprocessing: Preprocessing, inputs: Inputs 
     for note in dataset.absent:
         log.info("%s", note)
     if dataset.leads and not dataset.members:
-        hint = "" if data.channel else " (set data.channel to use another)"
+        hint = "" if data.channel or (inputs and inputs.main.label) else " (set data.channel to use another)"
         log.info("Lead: %s%s%s", listing(dataset.leads), hint, _extra_text(dataset))
     return dataset
 
@@ -214,7 +214,9 @@ def _prepare(member: Member, data: ConfigDict, preprocessing: Preprocessing, inp
     settings = member.settings
     options = replace(HypnogramOptions.of(settings), codes=settings.codes or LAYOUTS[settings.layout].codes)
     reading = {name: settings[name] for name in ("channel", "unit", "wake_margin", "drop_last", "reviewed_only")}
-    reading |= {"channel": inputs.main.label or settings.channel, "prefer": next(iter(inputs.main.prefer), None)}
+    # A paper's config names its lead, which a label in `data.inputs` must override. A pool names each dataset's own.
+    channel = settings.channel if member.name and settings.channel else inputs.main.label or settings.channel
+    reading |= {"channel": channel, "prefer": next(iter(inputs.main.prefer), None)}
     cache = Cache(cache_folder(data) / "nights", preprocessing, options, keep_non_eeg=data.keep_non_eeg, **reading)
 
     def prepare(source: Night) -> LabelledNight:

@@ -154,6 +154,8 @@ def _check_exists(manifest: Path, line: int, path: Path | None, folder: Path) ->
     cell = (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix() if path else ""
     is_misread = not cell.isascii() and encoding_is_guessed(manifest.read_bytes())
     remedy = f"{_SAVE_AS_UTF_8}." if is_misread else f"Give paths from {folder}, or absolute ones."
+    if folder != manifest.parent:
+        remedy += " To use the results of `sleepfc score` in that folder, leave out the column `hypnogram`."
     raise InputError(manifest, f"line {line} names {cell!r}, which is not a file", remedy)
 
 

@@ -75,12 +75,12 @@ def _muscle_tone(recording: Recording, kept: slice) -> OtherInput:
     envelope = np.concatenate(parts)
     is_lost = np.isnan(envelope).mean(1) > 0.5
     levels = np.median(np.nan_to_num(envelope, copy=False), axis=1)
+    levels[is_lost] = 0
     recorded = levels[kept][levels[kept] > 0]
     if not recorded.size:
         return OtherInput(envelope, np.ones(len(envelope), bool))
     # The upper levels are those of a live channel, even if it is dead for most of the night.
-    dead = is_lost | (levels <= _SILENT**2 * np.percentile(recorded, 95))
-    dead |= levels <= _SILENT * np.median(levels[~dead])
+    dead = levels <= _SILENT * np.median(recorded[recorded > _SILENT**2 * np.percentile(recorded, 95)])
     low, usual, high = np.percentile(levels[kept][~dead[kept]], [2, 50, 98])
     dead |= np.ptp(envelope) == 0 or (len(recorded) >= _STEADY_EPOCHS and high < _STEADY * low)
     return OtherInput(np.log(np.clip(envelope / np.float32(usual), 1 / _WIDEST, _WIDEST)), dead)

@@ -138,7 +138,7 @@ def _about_tests(comparison: Comparison) -> str:
         f"This table shows each run's difference from {comparison['runs'][0]['name']}, averaged over the folds, with a "
         f"two-sided Wilcoxon test over the folds.{seeds} Each p-value is corrected by Holm's method over its "
         "column, and the raw one is in brackets. With this number of folds, a raw p-value can't be below "
-        f"{2 / 2 ** comparison['folds']:.2g}."
+        f"{2 / 2 ** comparison['folds']:.3g}."
     )
 
 

@@ -6,7 +6,7 @@ That belongs to the review. Once it has been saved, no flag changes it.
 import functools
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,6 +46,8 @@ class Settings:
     start_from: Path | None = None
     blind: bool = False
     rater: str = ""
+    other_inputs: Sequence[str] = ()
+    """As `KIND=LABEL`, for a model of several channels."""
 
     def __post_init__(self) -> None:
         if self.blind and self.start_from:
@@ -105,7 +107,8 @@ def model_scoring(recording: Path, name: str, recording_id: str | None, settings
     saved = _saved_scoring(settings.out, name, recording_id)
     if settings.blind or (saved and not settings.model):
         return saved
-    night = (settings.model or open_model()).score(recording, channel=settings.channel, unit=settings.unit)
+    channels = [*filter(None, [settings.channel]), *settings.other_inputs] or None
+    night = (settings.model or open_model()).score(recording, channel=channels, unit=settings.unit)
     typed = saved.typed if saved and len(saved.stages) == len(night.stages) else {}
     facts = typed, next(iter(night.channels), None), Lights(), tuple(night.warnings), saved and saved.stages
     return Scoring(stage_codes(night.stages), night.probabilities, night.flags, night.background.models, *facts)

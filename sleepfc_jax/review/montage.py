@@ -15,6 +15,7 @@ from scipy import signal as dsp
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, parse_lead, same_lead
 from sleepfc_jax.formats.recordings.inputs import (
+    CHIN,
     EOG,
     LIMB,
     NOT_A_SIGNAL,
@@ -64,7 +65,10 @@ _KINDS = {
     "EMG": _Kind(Filter(10, 100, 0), 100, 1),
     "other": _Kind(Filter(0, 0, 0), 0, 0),
 }
-_OTHER_FILTERS = {LIMB: Filter(10, 100, 0), re.compile(r"E[CK]G", re.IGNORECASE): Filter(0.3, 70, 0)}
+_OTHER_FILTERS = {
+    **dict.fromkeys((LIMB, CHIN), Filter(10, 100, 0)),
+    re.compile(r"E[CK]G", re.IGNORECASE): Filter(0.3, 70, 0),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -11,7 +10,7 @@ from sleepfc_jax.analysis.run_metrics import run_metrics
 from sleepfc_jax.data.dataset import Dataset, load_dataset
 from sleepfc_jax.data.labelled_night import amplitudes
 from sleepfc_jax.errors import InputError, listing
-from sleepfc_jax.formats.recordings.inputs import Input, Inputs
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, Predictions, RunFolder
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, lead_warning, mean_probabilities
 from sleepfc_jax.system.progress import track
@@ -26,7 +25,9 @@ def evaluate_model(
     if out and (out.config.exists() or FoldFolder(out.path).read_history()):
         raise InputError(out.path, "it holds a run, whose results would be lost", "Give --out a new folder.")
     networks = ensemble.networks
-    needs = [(network.preprocessing, _inputs(network, data)) for network in networks]
+    needs = [
+        (network.preprocessing, network.inputs.with_labels(Inputs.parse(data.inputs).channels)) for network in networks
+    ]
     prepared = {need: load_dataset(data, *need) for need in dict.fromkeys(needs)}
     dataset = prepared[needs[0]]
     dataset.check_has_truth()
@@ -56,15 +57,6 @@ def evaluate_model(
     if out:
         _write(out, networks, dataset, nights, metrics, figures)
     return metrics
-
-
-def _inputs(network: TrainedNetwork, data: ConfigDict) -> Inputs:
-    """The model decides the kinds. The config may give their labels."""
-    given, own = Inputs.parse(data.inputs), network.inputs
-    if given.kinds != own.kinds:
-        given = Inputs(tuple(given.main if i == own.position else Input(kind) for i, kind in enumerate(own.kinds)))
-    named = (each._replace(label=theirs.label) for each, theirs in zip(own.channels, given.channels, strict=True))
-    return replace(own, channels=tuple(named))
 
 
 def _model_warnings(networks: Sequence[TrainedNetwork], dataset: Dataset) -> list[str]:

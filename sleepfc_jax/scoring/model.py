@@ -22,7 +22,7 @@ from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram, read_sequence
 from sleepfc_jax.formats.recordings.annotations import Lights
 from sleepfc_jax.formats.recordings.edf import changed_while_read
-from sleepfc_jax.formats.recordings.inputs import named_input
+from sleepfc_jax.formats.recordings.inputs import split_channels
 from sleepfc_jax.formats.recordings.mne_files import as_raw
 from sleepfc_jax.formats.recordings.opening import eeg_leads, read_lead
 from sleepfc_jax.formats.recordings.recording import Recording
@@ -162,9 +162,8 @@ class Model:
                 raise InputError(argument, f"it was given a value of type {type(value).__name__}", "Give text.")
         options = HypnogramOptions(codes, epoch_seconds, stage_column, time_zone, hypnogram_shift)
         recording, prefer = as_raw(recording), ensemble.usual_lead
-        named = {name: found for name in filter(None, names) if (found := named_input(name))}
-        names = [name for name in names if name not in named] or [None]
-        beside = OtherChannels(recording, ensemble, list(named.values()), unit, rate_hz)
+        names, named = split_channels(names)
+        names, beside = names or [None], OtherChannels(recording, ensemble, named, unit, rate_hz)
         others = functools.partial(eeg_leads, recording, prefer)
 
         def read(name: str | None) -> Recording:

@@ -9,34 +9,37 @@ import numpy as np
 from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.inputs import (
-    Input,
     Inputs,
     as_recording,
     channels_of,
     find_others,
     no_channel_remedy,
+    parse_input,
 )
 from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.recordings.recording import Recording, exact_rate, from_array
 from sleepfc_jax.preprocessing.other_inputs import OtherInput, check_input, prepare_input
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork
+from sleepfc_jax.stages import EPOCH_S
 
 
 class OtherChannels:
     """Networks and leads that read the same channel in the same way share its preparation."""
 
     def __init__(
-        self, source: Any, ensemble: Ensemble, named: Sequence[Input], unit: str | None, rate_hz: float | None
+        self, source: Any, ensemble: Ensemble, named: Sequence[str], unit: str | None, rate_hz: float | None
     ) -> None:
         self.main = source
         """What the main lead is read from. Of an array of several channels, that is one column."""
         self.labels: list[str] = []
         self.warnings: list[str] = []
-        self._named, self._unit, self._prepared = named, unit, dict[object, OtherInput]()
+        self._named, self._unit, self._prepared = list(map(parse_input, named)), unit, dict[object, OtherInput]()
         self._columns: list[Channel | None] | None = None
         several = [network.inputs for network in ensemble.networks if network.inputs.others]
-        for inputs in several or [Inputs()]:
-            inputs.with_labels(named)
+        for text, each in zip(named, self._named, strict=True):
+            wanted = [other.kind for other in self._named].count(each.kind)
+            if not any(inputs.kinds.count(each.kind) >= wanted for inputs in several):
+                raise InputError(f"--channel {text}", "the model has no such input", "Leave it out.")
         self._channels = channels_of(source) if several else []
         if several and rate_hz is not None and not self._channels:
             self._split(source, ensemble.widest_inputs, rate_hz)
@@ -70,7 +73,10 @@ class OtherChannels:
         except ValueError:  # reading the lead will say what is wrong
             return
         if samples.ndim < 2 or count not in (samples.shape[-1], *samples.shape[:1] * (samples.ndim == 2)):
-            return
+            if np.squeeze(samples).ndim < 2 or samples.shape[1:] == (rate_hz * EPOCH_S,):
+                return
+            remedy = f"Give (samples, {count}) for {','.join(inputs.kinds)}, or the EEG alone."
+            raise InputError("the signal", f"its shape is {samples.shape}", remedy)
         columns = list(np.moveaxis(samples, -1 if samples.shape[-1] == count else 0, 0))
         self.main = columns.pop(inputs.position)
         read = (from_array(column, exact_rate(rate_hz), unit=self._unit).samples for column in columns)

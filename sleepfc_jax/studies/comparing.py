@@ -49,8 +49,11 @@ def comparable(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
         return False
     nights = list(zip(first["nights"], second["nights"], strict=True))
     changed = [(one, other) for one, other in nights if one["digest"] != other["digest"]]
-    other_extra_leads = any(_extra_leads(one) != _extra_leads(other) for one, other in nights)
-    return bool(changed or other_extra_leads) and all(one["channel"] != other["channel"] for one, other in changed)
+    other_channels = any(
+        (_extra_leads(one), one.get("other_inputs")) != (_extra_leads(other), other.get("other_inputs"))
+        for one, other in nights
+    )
+    return bool(changed or other_channels) and all(one["channel"] != other["channel"] for one, other in changed)
 
 
 def _extra_leads(night: Mapping[str, Any]) -> list[str]:

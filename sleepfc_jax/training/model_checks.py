@@ -85,6 +85,7 @@ def _check_code(config: ConfigDict, own: Registration) -> Code:
             found = f"a {type(result).__name__}" if shape is None else f"the shape {shape}"
             cause = f"the {part} returns {found}, where ({', '.join(map(str, wanted))}) is needed"
             cause += f" for {size} windows with window.epochs={window.epochs} and window.labels={window.labels!r}"
+            cause += f". Each window has {window.channels} channels, on its last axis" * (window.channels > 1)
             raise InputError(_last_line(function) or own.place, cause, _REMEDY)
 
     variables = traced("initialisation", lambda key: initial.initialised(learner.module, window, key)[1], key)

@@ -106,7 +106,8 @@ class Plan:
     def _announce(self) -> None:
         if self.folds:
             counts = len(self.folds), self.placement.slots
-            log.info("%d to train, %d at a time on %s. Compiling first.", *counts, jax.default_backend())
+            what = "one model" if self.command == "fit" else "{} of the folds, {} at a time,".format(*counts)
+            log.info("Training %s on %s. Compiling first.", what, jax.default_backend())
         kept = ", and keeps the starting model's readout except where the config differs from its defaults"
         splits = self.run.read_splits()
         for fold in (fold for fold in self.folds if not splits[fold]["validation"]):

@@ -185,3 +185,13 @@ def test_menghinis_worked_example(tmp_path):
     for name, ours in same.items():
         mean = np.mean([theirs["per_subject_discrepancies_staging"][each][f"{name}_diff"] for each in nights["night"]])
         assert results["statistics_agreement"]["device"][f"{ours}_min"]["bias"] == pytest.approx(mean)
+
+
+def test_a_persons_two_nights_are_noticed_unless_a_manifest_names_the_person(tmp_path):
+    names = [f"P{person}_night{night}.txt" for person in (1, 2) for night in (1, 2)]
+    for i, name in enumerate(names):
+        for source in ("ana", "ben"):
+            write(tmp_path / source / name, [0] * (i + 1) + [1, 2, 3, 4])
+    (tmp_path / "list.csv").write_text("hypnogram,subject\n" + "".join(f"ana/{name},{name[:2]}\n" for name in names))
+    warnings = [sleepfc_jax.agree([tmp_path / first, tmp_path / "ben"])["warnings"] for first in ("ana", "list.csv")]
+    assert ["4 nights of 2 people" in " ".join(each["warning"]) for each in warnings] == [True, False]

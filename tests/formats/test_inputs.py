@@ -31,6 +31,15 @@ def chosen(labels, inputs="eeg,eog,eog,emg", lead="C4-M1"):
         ("C4-Ref,M1-Ref,M2-Ref,E2-Ref,E1-Ref,Chin1-Ref,Chin2-Ref", "E1-Ref-M2-Ref,E2-Ref-M2-Ref,Chin1-Ref-Chin2-Ref"),
         ("C4,M1,EMG Tib L,EMG LAT,Chin1-Chin2,Chin1-Chin3,E1 Imp", "none,none,Chin1-Chin2"),
         ("C4-M1,EMG,EMG Kinn,EOGr:M1,EOGl:M2", "EOGl:M2,EOGr:M1,EMG Kinn"),
+        ("C4,M1,Chin,EMG1,EMG2", "none,none,Chin"),
+        ("C4,M1,EMG Left,EMG Right", "none,none,EMG Left"),
+        ("C4-M1,O2,Chin1,Chin2", "none,none,Chin1"),
+        ("C4,M1,Chin 1-Chin 2,Chin 2-Chin 3", "none,none,Chin 1-Chin 2"),
+        ("C4,EMG1,ChinL,ChinR,EMG Snore", "none,none,ChinL-ChinR"),
+        ("E1-M2,E1-M1,E2-M2,E2-M1", "E1-M2,E2-M2,none"),
+        ("EOG1:A2,EOG2:A1,EOG1,EOG2,A1,A2", "EOG1:A2,EOG2:A1,none"),
+        ("E2-M2", "none,E2-M2,none"),
+        ("EOG,EOG", "EOG,EOG #2,none"),
         ("C4-M1,X1,Machine flow,EMG masseter,Location", "none,none,none"),
     ],
 )
@@ -47,6 +56,15 @@ def test_a_label_is_found_in_any_spelling_and_no_channel_is_used_twice():
 def test_a_model_prefers_its_own_lead_and_does_with_another():
     inputs = Inputs((Input("eeg"), Input("eog", prefer=("ROC-A1",))))
     assert [chosen(labels, inputs) for labels in ("E1-M2,E2-M1", "EOG(L)")] == ["E2-M1", "EOG(L)"]
+    assert chosen("EOG(L),EOG(R)", inputs) == "EOG(R)"
+    inputs = Inputs((Input("eeg"), Input("emg", prefer=("X1",))))
+    assert [chosen(labels, inputs) for labels in ("X1,Chin", "X1")] == ["Chin", "X1"]
+
+
+@pytest.mark.parametrize("inputs", ["eeg,C4-A1", "eeg,LOC-A2,E1-M2"])
+def test_one_channel_cannot_be_named_as_two_inputs(inputs):
+    with pytest.raises(InputError, match="two of the model's inputs"):
+        chosen("C4-M1,E1-M2", inputs)
 
 
 @pytest.mark.parametrize(

@@ -57,3 +57,9 @@ def test_a_dead_stretch_is_zeros_and_leaves_the_scale_alone(kind, value):
 def test_an_hour_of_steady_noise_is_no_muscle():
     assert prepared(noise(3600, 100), 100).dead.all()
     assert not prepared(noise(3600, 100) * np.linspace(1, 1.5, 360_000), 100).dead.any()
+
+
+def test_a_loud_day_does_not_make_the_night_dead():
+    samples = np.float32(noise(300, 100) * np.repeat([1000] * 7 + [1] * 3, 3000))
+    night = other_inputs.prepare_input(Recording("", "", samples, Fraction(100)), "emg", SETTINGS, slice(8, 10))
+    assert not night.dead.any()

@@ -69,3 +69,11 @@ def test_a_blended_run_exports_its_weights_and_resumes_to_the_same_model(cohort,
     again = read_model(fold.model)
     assert (again.readout, fold.read_history()) == (first.readout, rows)
     jax.tree.map(assert_array_equal, again.arrays, first.arrays)
+
+
+@pytest.mark.slow
+def test_a_model_that_also_labels_the_neighbours_can_be_blended(cohort, tmp_path):
+    settings = {"model.cnn_filters": 4, "model.tcn_blocks": 1, "model.tcn_filters": 4, "decoder": "none"}
+    settings |= {"train.gradient_blending": 2, "train.max_steps": 2, "data.dir": cohort}
+    sleepfc_jax.fit(sleepfc_jax.load_config("custom:mltcn", settings), tmp_path)
+    assert np.shape(RunFolder(tmp_path).fold(0).read_history()[0].head_losses) == (2, 2)

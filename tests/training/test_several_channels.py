@@ -11,14 +11,17 @@ import mne
 import numpy as np
 import onnx
 import pytest
+import requests
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sleepfc_jax
 from sleepfc_jax import InputError
 from sleepfc_jax.catalog import REGISTERED
+from sleepfc_jax.data.dataset import dataset_for
 from sleepfc_jax.formats.stored.model_file import read_model, write_model
 from sleepfc_jax.simulator.cohort import LAYOUTS, write_cohort
 from sleepfc_jax.training.step import Batch, Learner
+from tests.browsing import reviewing
 from tests.builders import (
     SMALL_BASELINES,
     TINY,
@@ -100,6 +103,23 @@ def test_training_warns_of_a_night_without_a_channel_and_refuses_it_without_drop
         sleepfc(*flags, "--config.data.inputs=eeg,emg", "--config.train.channel_dropout=0"), "9.edf", "no EMG"
     )
     assert_refused(sleepfc(*flags, "--config.data.inputs=eeg,emg=X5"), "none of its nights has the EMG 'X5'")
+
+
+def test_a_gap_in_every_channel_is_no_dead_channel_and_an_extra_lead_gets_its_own_inputs(tmp_path):
+    stages, signals = night(0)
+    signals["C3-M2"] = eeg(30 * EPOCHS, RATE, 50)
+    write(
+        tmp_path / "a.edf",
+        stages,
+        {label: np.r_[np.zeros(30 * 30 * RATE), own[30 * 30 * RATE :]] for label, own in signals.items()},
+    )
+    settings = {"data.inputs": "eeg,eeg,emg", "data.extra_channels": "all", "train.channel_dropout": 0}
+    dataset = dataset_for(config(tmp_path, **settings))
+    assert not [each for each in dataset.warnings if "dead" in each]
+    assert [(lead.channel, lead.others[0].channel) for lead in dataset.nights[0].leads] == [
+        ("C4-M1", "C3-M2"),
+        ("C3-M2", "C4-M1"),
+    ]
 
 
 @pytest.mark.parametrize("name", ["sleepfcn", "tsanet", "mltcn", "attnsleep", "tinysleepnet", "sleeptransformer"])
@@ -234,6 +254,31 @@ def test_the_exports_know_their_inputs(model, fold, tmp_path, sleepfc):
     assert {each.key: each.value for each in onnx.load(path).metadata_props}["inputs"] == '["emg", "eeg", "eog"]'
     (module, variables), windows = sleepfc_jax.load_flax(fold / "model.npz"), normal(2, *model.window["shape"])
     assert_allclose(in_onnx_runtime(path, windows), module.apply(variables, windows, train=False), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_every_command_takes_an_unusual_label(fold, tmp_path, sleepfc):
+    stages, signals = night(7)
+    folder, flags = tmp_path / "nights", ("--model", fold / "model.npz", "--channel", "emg=X5")
+    write(folder / "a.edf", stages, signals | {"X5": signals["Chin"], "Chin": signals["E1-M2"]})
+    (manifest := tmp_path / "list.csv").write_text("recording,subject,channel\nnights/a.edf,a,C4-M1")
+    assert sleepfc("score", manifest, *flags, "--out", tmp_path / "scored")[0] == 0
+    assert read_rows(tmp_path / "scored" / "summary.csv")[0]["channel"] == "C4-M1, X5, E1-M2"
+    given = sleepfc_jax.load_config("custom", {"data.dir": folder, "data.inputs": "eeg,emg=X5"})
+    assert sleepfc_jax.evaluate(fold / "model.npz", given)["accuracy"] > 0.95
+
+    with reviewing(folder / "a.edf", *flags, "--out", tmp_path / "reviewed") as url:
+        assert requests.get(url, timeout=60).ok
+
+
+@pytest.mark.slow
+def test_a_study_compares_inputs(nights, tmp_path, sleepfc):
+    (study := tmp_path / "inputs.py").write_text('VARIANTS = {"EEG": {"data.inputs": "eeg"}, "all": {}}')
+    flags = [f"--config.{name}={value}" for name, value in (SETTINGS | {"data.dir": nights, "cv.folds": 4}).items()]
+    status, _, err = sleepfc("study", study, "--config", TINY, *flags, "--workdir", tmp_path / "study")
+    assert status == 0, err
+    one, every = (float(row["kappa"]) for row in read_rows(tmp_path / "study" / "table.csv"))
+    assert one + 0.2 < every
 
 
 @pytest.fixture

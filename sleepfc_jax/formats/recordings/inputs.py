@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -29,7 +29,10 @@ CHIN = re.compile(r"(?<!MA)CHIN|KINN|(?<![A-Z])(SUB)?MENT|EMG", re.IGNORECASE)
 LIMB = re.compile(r"LEG|TIB|ARM|BEIN|JAMBE|PLM|(?<![A-Z])([LR]AT|TA)(?![A-Z])", re.IGNORECASE)
 NOT_A_SIGNAL = re.compile(r"IMP|QUAL|OFF", re.IGNORECASE)
 _BIOELECTRIC = re.compile(f"E[ECK]G|^O2$|{EOG.pattern}|{CHIN.pattern}|{LIMB.pattern}", re.IGNORECASE)
-_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT", re.IGNORECASE)
+_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT|SNOR", re.IGNORECASE)
+_CHIN_ELECTRODE = re.compile(
+    r"(?P<stem>[A-Z _]*(CHIN|KINN|MENT[A-Z]*)|[A-Z _]*EMG(?=\W?\d))[ _-]?(\d|[LRZ])(-REF)?", re.IGNORECASE
+)
 _LEFT, _RIGHT = "AF9", "AF10"
 """The scalp's electrodes beside the eyes. Under these names, EOG leads are spelt and derived as EEG leads are."""
 _EYES = {
@@ -48,10 +51,13 @@ class Input(NamedTuple):
     """The channel that the user has named. Without one, it is found by its kind."""
     prefer: tuple[str, ...] = ()
     """The leads that a model was trained on."""
+    number: int = 0
+    """Counted from 1 among the inputs of its kind. It is 0 if there is only one."""
 
     @property
     def name(self) -> str:
-        return f"{self.kind.upper()} {self.label!r}" if self.label else self.kind.upper()
+        which = repr(self.label) if self.label else f"number {self.number}" if self.number else ""
+        return f"{self.kind.upper()} {which}".strip()
 
 
 @dataclass(frozen=True)
@@ -88,18 +94,18 @@ class Inputs:
 
     @property
     def others(self) -> tuple[Input, ...]:
-        return self.channels[: self.position] + self.channels[self.position + 1 :]
+        return tuple(
+            each._replace(number=self.kinds[: i + 1].count(each.kind) * (self.kinds.count(each.kind) > 1))
+            for i, each in enumerate(self.channels)
+            if i != self.position
+        )
 
     def with_labels(self, named: Sequence[Input]) -> "Inputs":
-        """Gives each of these labels to the next of the other inputs that has its kind."""
-        channels, free = list(self.channels), [i for i in range(len(self.channels)) if i != self.position]
-        for each in named:
-            if (place := next((i for i in free if channels[i].kind == each.kind), None)) is None:
-                cause = f"the model has no further input of that kind; it reads {','.join(self.kinds)}"
-                raise InputError(f"--channel {each.kind}={each.label}", cause, "Leave it out.")
-            channels[place] = each
-            free.remove(place)
-        return replace(self, channels=tuple(channels))
+        """The first of each kind names the model's first input of that kind, and so on. The rest are left out."""
+        by_kind = {kind: iter([each.label for each in named if each.kind == kind]) for kind in KINDS}
+        return replace(
+            self, channels=tuple(each._replace(label=next(by_kind[each.kind], "")) for each in self.channels)
+        )
 
 
 def named_input(text: str) -> Input | None:
@@ -113,7 +119,7 @@ def parse_input(text: str) -> Input:
         return Input(text.lower())
     if found := named_input(text):
         return found
-    if kind := "eog" if EOG.search(text) else "emg" if CHIN.search(text) else "eeg" if _is_eeg(text) else None:
+    if kind := _kind_of(text):
         return Input(kind, text)
     remedy = (
         f"Give {', '.join(KINDS)} or a label, with commas between them. Give an unusual label its kind, as in emg=X5."
@@ -121,8 +127,16 @@ def parse_input(text: str) -> Input:
     raise InputError("data.inputs", f"{text!r} does not say what kind of channel it is", remedy)
 
 
-def _is_eeg(label: str) -> bool:
-    return bool(parse_lead(label)) or "EEG" in label.upper()
+def _kind_of(label: str) -> str | None:
+    is_eeg = parse_lead(label) or "EEG" in label.upper()
+    return "eog" if EOG.search(label) else "emg" if CHIN.search(label) else "eeg" if is_eeg else None
+
+
+def split_channels(names: Iterable[str | None]) -> tuple[list[str], list[str]]:
+    """Sorts the values of `--channel` into leads to score, and `KIND=LABEL` for a model's other inputs."""
+    parsed = [(name, named_input(name)) for name in filter(None, names)]
+    leads = [found.label if found else name for name, found in parsed if not found or found.kind == "eeg"]
+    return leads, [name for name, found in parsed if found and found.kind != "eeg"]
 
 
 def channels_of(source: Any) -> list[Channel]:
@@ -137,16 +151,44 @@ def find_others(
 ) -> list[Channel | None]:
     """Returns a channel for each input but the main lead, or None if there is none. No channel is used twice."""
     channels = in_true_unit(lead, channels, unit) if unit else channels
-    found = {i: _named(channels, each.label) for i, each in enumerate(inputs.others) if each.label}
-    for i, each in enumerate(inputs.others):
-        if not each.label:
-            taken = [lead, *(channel.label for channel in found.values() if channel)]
-            usable = [channel for channel in channels if channel.type != "bad"]
-            usual = list({"eeg": _eeg_leads, "eog": _eog_leads, "emg": _chin_leads}[each.kind](usable))
-            preferred = (own for label in each.prefer if (own := _named(usable, label)))
-            free = (own for own in (*preferred, *usual) if not any(same_lead(own.label, other) for other in taken))
-            found[i] = next(free, None)
-    return [found[i] for i in range(len(inputs.others))]
+    labels = [each.label for each in channels]
+    channels = [
+        own._replace(label=f"{own.label} #{i + 1}") if own.label in labels[:i] else own
+        for i, own in enumerate(channels)
+    ]
+    usable = [each for each in channels if each.type != "bad"]
+    usual = {"eeg": list(_eeg_leads(usable)), "eog": list(_eog_leads(usable)), "emg": list(_chin_leads(usable))}
+    found: list[Channel | None] = [None] * len(inputs.others)
+
+    def is_free(channel: Channel) -> bool:
+        return not any(same_lead(channel.label, other) for other in (lead, *(own.label for own in found if own)))
+
+    def preferred(wanted: Input) -> Iterable[Channel | None]:
+        """In another file, a label such as X1 may be something else."""
+        return (_named(usable, label) for label in wanted.prefer if _kind_of(label) or not usual[wanted.kind])
+
+    def by_kind(wanted: Input) -> Iterable[Channel | None]:
+        if wanted.kind != "eog":
+            return usual[wanted.kind]
+        taken = [_side(own.label) for own in found if own]
+        usual_side = _RIGHT if _LEFT in taken or (wanted.number == 2 and _RIGHT not in taken) else _LEFT
+        side = next(filter(None, map(_side, wanted.prefer)), usual_side)
+        ranked = sorted(usual["eog"], key=lambda own: (_side(own.label) != side, _side(own.label) is None))
+        # Of two eyes, neither may stand in for the other.
+        return [own for own in ranked if wanted.number not in (1, 2) or _side(own.label) in (side, None)]
+
+    for i, wanted in enumerate(inputs.others):
+        if wanted.label and (own := _named(channels, wanted.label)):
+            if not is_free(own):
+                raise InputError(
+                    wanted.label, f"the channel {own.label!r} would be two of the model's inputs", "Name another."
+                )
+            found[i] = own
+    for candidates in (preferred, by_kind):
+        for i, wanted in enumerate(inputs.others):
+            if not (wanted.label or found[i]):
+                found[i] = next(filter(is_free, filter(None, candidates(wanted))), None)
+    return found
 
 
 def as_recording(channel: Channel, source: object) -> Recording:
@@ -189,6 +231,14 @@ def _as_scalp(label: str) -> str:
     return re.sub("EOG", "", renamed, flags=re.IGNORECASE) if renamed != label else label
 
 
+def _side(label: str) -> str | None:
+    return min(
+        (side for side in _EYES if side in _as_scalp(label)),
+        key=lambda side: _as_scalp(label).index(side),
+        default=None,
+    )
+
+
 def _eyes_as_scalp(labels: Sequence[str]) -> list[str]:
     """Keeps only the EOG and the mastoids."""
     return [_as_scalp(label) if EOG.search(label) else label if _is_mastoid(label) else "" for label in labels]
@@ -206,11 +256,10 @@ def _eeg_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
 
 
 def _eog_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
-    """The left eye comes first. As the AASM advises, an electrode is referred to the right mastoid if it can be."""
+    """As the AASM advises, an electrode is referred to the right mastoid if it can be. MNE's types come first."""
     names = _eyes_as_scalp([each.label for each in channels])
-    eyes = [i for i, each in enumerate(channels) if each.type == "eog" or EOG.search(each.label)]
-    sides = {i: lead.electrode if (lead := parse_lead(names[i])) else None for i in eyes}
-    for i in sorted(eyes, key=lambda i: [_LEFT, _RIGHT, sides[i]].index(sides[i])):
+    typed = [i for i, each in enumerate(channels) if each.type == "eog"]
+    for i in typed or (i for i, each in enumerate(channels) if EOG.search(each.label)):
         if not NOT_A_SIGNAL.search(channels[i].label):
             stored = parse_lead(names[i])
             mastoids = [
@@ -234,11 +283,14 @@ def chin_channels(channels: Sequence[Channel]) -> list[Channel]:
 def _chin_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
     """Against a common reference, a chin electrode holds much EEG. The difference of two holds little."""
     chins = chin_channels(channels)
-    bare = [lead for each in channels if (lead := parse_lead(each.label)) and not lead.reference]
-    is_common = bare or any(_is_mastoid(each.label) for each in channels)
-    if len(chins) > 1 and is_common:
-        is_pair = re.search(r"\w\s*[-:]\s*(?!REF|CHIN\b)\w", chins[0].label, re.IGNORECASE)
-        yield from filter(None, [None if is_pair else lead_of(chins, Choice(0, 1))])
+    scalp = [lead for each in channels if (lead := parse_lead(each.label))]
+    is_common = any(_is_mastoid(each.label) for each in channels) or (
+        scalp and not any(lead.reference for lead in scalp)
+    )
+    electrodes = [_CHIN_ELECTRODE.fullmatch(each.label) for each in chins]
+    if is_common and electrodes and (first := electrodes[0]):
+        others = [i for i, own in enumerate(electrodes) if i and own and own["stem"] == first["stem"]]
+        yield from filter(None, (lead_of(chins, Choice(0, i)) for i in others[:1]))
     yield from chins
 
 
