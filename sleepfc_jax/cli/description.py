@@ -16,7 +16,8 @@ from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
 from sleepfc_jax.formats.hypnograms.times import clock_text
 from sleepfc_jax.formats.recordings.edf import duration_s, read_signal
 from sleepfc_jax.formats.recordings.edf_header import Header, Signal, read_header
-from sleepfc_jax.formats.recordings.inputs import Inputs, channels_of, find_others
+from sleepfc_jax.formats.recordings.input_channels import channels_of, find_others
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.recordings.mne_files import needs_mne, open_raw
 from sleepfc_jax.formats.recordings.opening import (
     is_prepared,

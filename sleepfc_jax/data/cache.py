@@ -22,7 +22,8 @@ from sleepfc_jax.formats.files.shared_disk import exists, with_retries
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.sidecars import sidecars
 from sleepfc_jax.formats.recordings.channels import eeg_labels, same_lead
-from sleepfc_jax.formats.recordings.inputs import Inputs, as_recording, channels_of, find_others, no_channel_remedy
+from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others, no_channel_remedy
+from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.recordings.mne_files import companions
 from sleepfc_jax.formats.recordings.opening import Channel, channel_labels, open_recording, other_channels
 from sleepfc_jax.nights.layers import Source, read_stages
@@ -107,7 +108,7 @@ class Cache:
             other, dead = CachedInput(), 1.0
             if channel:
                 with explaining_memory(path):
-                    other, is_dead = self._other(source, path, channel, wanted.kind, kept)
+                    other, is_dead = self._other(source, path, channel, wanted.kind, night)
                 dead = np.sum(is_dead[kept] & counted) / max(1, counted.sum())
             remedy = no_channel_remedy([each.label for each in channels], wanted.kind, "--config.data.inputs=eeg,")
             warnings += check_input(
@@ -123,13 +124,14 @@ class Cache:
         return dataclasses.replace(night, warnings=tuple(warnings), extra_leads=extra_leads, **added)
 
     def _other(
-        self, source: Night, path: Path, channel: Channel, kind: str, kept: slice
+        self, source: Night, path: Path, channel: Channel, kind: str, night: LabelledNight
     ) -> tuple[CachedInput, NDArray[np.bool_]]:
         """Also returns the epochs in which it is dead."""
-        own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept)))
+        kept, length = slice(night.first, night.first + len(night)), night.recorded_epochs
+        own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept, length)))
         mark_in_use(signal_file := self.folder / f"{self._key(own, path)}.f32")
         if not (entry := _read_entry(signal_file)):
-            recording = as_recording(channel, path)
+            recording = as_recording(channel, path, length)
             epochs, dead = prepare_input(
                 recording, kind, self.preprocessing, kept, detect_non_eeg=not self.keep_non_eeg
             )

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from sleepfc_jax.config.pool import naming_fields_of, pooled_datasets
 from sleepfc_jax.data import isruc
 from sleepfc_jax.data.cache import Cache, cache_folder, clear_old_entries, explaining_cache, with_extra_leads
-from sleepfc_jax.data.epochs import SAMPLE
 from sleepfc_jax.data.folds import Labels, Split, Splitter
 from sleepfc_jax.data.labelled_night import LabelledNight, amplitudes, by_dataset
 from sleepfc_jax.data.layouts import LAYOUTS
@@ -30,7 +29,7 @@ from sleepfc_jax.nights.night import Night
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
 from sleepfc_jax.preprocessing.quality import mixed_warning
 from sleepfc_jax.simulator.cohort import cached_cohort
-from sleepfc_jax.stages import EPOCH_SAMPLES, STAGES, UNSCORED, count_stages
+from sleepfc_jax.stages import STAGES, UNSCORED, count_stages
 from sleepfc_jax.system.parallel import in_parallel
 
 SIZE = "{subjects} subjects, {recordings} recordings, {epochs:,} epochs"
@@ -245,7 +244,7 @@ def _extra_text(dataset: Dataset) -> str:
 
 def _night_record(night: LabelledNight) -> dict[str, Any]:
     record = {name: getattr(night, name) for name in ("name", "subject", "simulated")} | _lead_record(night)
-    record["recorded_epochs"] = night.signal_file.stat().st_size // (EPOCH_SAMPLES * SAMPLE.itemsize)
+    record["recorded_epochs"] = night.recorded_epochs
     if night.dataset:
         record["dataset"] = night.dataset
     if night.partly_reviewed:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sleepfc_jax.data.epochs import Epochs
+from sleepfc_jax.data.epochs import SAMPLE, Epochs
 from sleepfc_jax.formats.stored.run_folder import Predictions
 from sleepfc_jax.preprocessing.quality import Fidelity
-from sleepfc_jax.stages import NO_EEG, UNSCORED, UNUSABLE, Stages, W
+from sleepfc_jax.stages import EPOCH_SAMPLES, NO_EEG, UNSCORED, UNUSABLE, Stages, W
 
 _EXCERPT_EPOCHS = 60
 
@@ -75,6 +75,11 @@ class LabelledNight:
             others=tuple(other.signal_file for other in self.others),
             position=self.position,
         )
+
+    @property
+    def recorded_epochs(self) -> int:
+        """Before trimming."""
+        return self.signal_file.stat().st_size // (EPOCH_SAMPLES * SAMPLE.itemsize)
 
     @property
     def labels(self) -> bytes:

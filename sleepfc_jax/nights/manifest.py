@@ -91,6 +91,9 @@ def read_manifest(manifest: Path, hypnogram_dir: Path | None, *, for_training: b
                 line=line,
             )
         )
+    named = [(night.line, night.hypnogram) for night in nights if night.hypnogram]
+    if hypnogram_dir and named and not any(path.is_file() for _, path in named):
+        _check_exists(manifest, *named[0], hypnogram_dir)
     unused = [heading for heading in (records[0][1] if records else ()) if heading and heading not in columns.values()]
     note = f"{manifest.name}: the columns {listing(unused)} are not used. A manifest may have {', '.join(_HEADINGS)}"
     return nights, _encoding_warnings(manifest, nights) + ([note] if unused and not for_training else [])

@@ -14,9 +14,7 @@ from scipy import signal as dsp
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.channels import eeg_labels, find_channel, parse_lead, same_lead
-from sleepfc_jax.formats.recordings.inputs import (
-    CHIN,
-    EOG,
+from sleepfc_jax.formats.recordings.input_channels import (
     LIMB,
     NOT_A_SIGNAL,
     chin_channels,
@@ -24,6 +22,7 @@ from sleepfc_jax.formats.recordings.inputs import (
     is_bioelectric,
     lead_of,
 )
+from sleepfc_jax.formats.recordings.inputs import CHIN, EOG
 from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.recordings.recording import Floats
 from sleepfc_jax.stages import EPOCH_S

@@ -8,14 +8,8 @@ import numpy as np
 
 from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.recordings.inputs import (
-    Inputs,
-    as_recording,
-    channels_of,
-    find_others,
-    no_channel_remedy,
-    parse_input,
-)
+from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others, no_channel_remedy
+from sleepfc_jax.formats.recordings.inputs import Inputs, parse_input
 from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.recordings.recording import Recording, exact_rate, from_array
 from sleepfc_jax.preprocessing.other_inputs import OtherInput, check_input, prepare_input
@@ -55,7 +49,7 @@ class OtherChannels:
                 raise InputError(lead.source, f"it has no channel {wanted.label!r}", remedy)
             if channel and (key := (wanted.kind, channel.label, network.preprocessing)) not in self._prepared:
                 self._prepared[key] = prepare_input(
-                    as_recording(channel, lead.source), wanted.kind, network.preprocessing, slice(None)
+                    as_recording(channel, lead.source, lead.epochs), wanted.kind, network.preprocessing, slice(None)
                 )
             own, label = (self._prepared[key], channel.label) if channel else (None, None)
             dead = float(np.mean(own.dead[night.usable])) if own and night.usable.any() else float(not own)

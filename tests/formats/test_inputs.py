@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.recordings.inputs import Input, Inputs, channels_of, find_others
+from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others
+from sleepfc_jax.formats.recordings.inputs import Input, Inputs
 from sleepfc_jax.formats.recordings.opening import Channel
 from tests.builders import channel, sine, write_edf
 
@@ -88,3 +89,9 @@ def test_a_raws_types_count_and_its_bad_channels_do_not():
     info["bads"] = ["E1-M2"]
     channels = channels_of(mne.io.RawArray(np.zeros((4, 10)), info, verbose="error"))
     assert [each.label for each in find_others(channels, Inputs.parse("eeg,eog,emg"), "C4-M1")] == ["aux 2", "aux 1"]
+
+
+@pytest.mark.parametrize("seconds", [59, 91])
+def test_a_channel_that_ends_a_little_early_or_late_gets_the_main_leads_epochs(seconds):
+    recording = as_recording(Channel("EMG", 1, np.arange(seconds, dtype=np.float32), True), "", 2)
+    assert recording.samples.tolist() == [*range(59), min(59, seconds - 1)]

@@ -44,7 +44,7 @@ def test_an_epoch_is_staged_by_its_last_sample_however_the_samples_are_cut(start
 
 
 def test_epochs_do_not_drift_at_a_rate_that_is_no_whole_number(starter, monkeypatch):
-    monkeypatch.setattr(streaming.Stream, "_stage", lambda _, samples: (samples[0], samples[-1]))
+    monkeypatch.setattr(streaming.Stream, "_stage", lambda _, samples: (samples[0, 0], samples[0, -1]))
     stream = starter.stream(rate_hz=100.01)
     ends = [end for piece in np.array_split(np.arange(900_090), 777) for end in stream.push(piece)]
     assert ends == [(first := 30_003 * i // 10, first + 2999) for i in range(300)]

@@ -176,7 +176,7 @@ def test_a_job_that_prepares_a_night_second_keeps_the_first_jobs_file(sleepfc, t
 
 
 def test_a_job_that_simulates_a_night_second_keeps_the_first_jobs_file(tmp_path, monkeypatch):
-    simulate, first, sizes = simulating.simulate_night, {}, {"subjects": 1, "hours": 0.1, "seed": 0, "complete": True}
+    simulate, first, sizes = simulating._simulate, {}, {"subjects": 1, "hours": 0.1, "seed": 0, "complete": True}
 
     def overtaken(*arguments):
         monkeypatch.undo()
@@ -184,7 +184,7 @@ def test_a_job_that_simulates_a_night_second_keeps_the_first_jobs_file(tmp_path,
         first.update(inodes(tmp_path))
         return simulate(*arguments)
 
-    monkeypatch.setattr(simulating, "simulate_night", overtaken)
+    monkeypatch.setattr(simulating, "_simulate", overtaken)
     simulating.write_cohort(tmp_path, **sizes)
     assert len(first) == 1
     assert inodes(tmp_path) == first

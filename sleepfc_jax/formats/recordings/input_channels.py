@@ -1,0 +1,227 @@
+"""Finds the channels of a recording that a model reads beside its main lead."""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.recordings.channels import Choice, by_suitability, find_channel, parse_lead, same_lead
+from sleepfc_jax.formats.recordings.inputs import CHIN, EOG, Input, Inputs, kind_of
+from sleepfc_jax.formats.recordings.opening import Channel, open_channels, raw_channels
+from sleepfc_jax.formats.recordings.recording import (
+    Floats,
+    LazySamples,
+    Recording,
+    Samples,
+    exact_rate,
+    load_if_short,
+    microvolts_per,
+    scaled,
+)
+from sleepfc_jax.stages import EPOCH_S
+
+LIMB = re.compile(r"LEG|TIB|ARM|BEIN|JAMBE|PLM|(?<![A-Z])([LR]AT|TA)(?![A-Z])", re.IGNORECASE)
+NOT_A_SIGNAL = re.compile(r"IMP|QUAL|OFF", re.IGNORECASE)
+_BIOELECTRIC = re.compile(f"E[ECK]G|^O2$|{EOG.pattern}|{CHIN.pattern}|{LIMB.pattern}", re.IGNORECASE)
+_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT|SNOR", re.IGNORECASE)
+_CHIN_ELECTRODE = re.compile(
+    r"(?P<stem>[A-Z _]*(CHIN|KINN|MENT[A-Z]*)|[A-Z _]*EMG(?=\W?\d))[ _-]?(\d|[LRZ])(-REF)?", re.IGNORECASE
+)
+_LEFT, _RIGHT = "AF9", "AF10"
+"""The scalp's electrodes beside the eyes. Under these names, EOG leads are spelt and derived as EEG leads are."""
+_EYES = {
+    _LEFT: re.compile(r"LEFT\W*(EYE|EOG)|L\W*EOG|EOG[\W_]*(LEFT|L|1)(?![A-Z])\)?|(EOG[\W_]*)?(LOC|E1)", re.IGNORECASE),
+    _RIGHT: re.compile(
+        r"RIGHT\W*(EYE|EOG)|R\W*EOG|EOG[\W_]*(RIGHT|R|2)(?![A-Z])\)?|(EOG[\W_]*)?(ROC|E2)", re.IGNORECASE
+    ),
+}
+_ISRUC_CHIN, _ISRUC_EYES = "X1", {"ROC-A1", "E2-M1", "ROC"}
+
+
+def channels_of(source: Any) -> list[Channel]:
+    """Of a file or a Raw. An array has none."""
+    if isinstance(source, str | os.PathLike):
+        return open_channels(Path(source))
+    return raw_channels(source, "the Raw") if hasattr(source, "ch_names") else []
+
+
+def find_others(
+    channels: Sequence[Channel], inputs: Inputs, lead: str, unit: str | None = None
+) -> list[Channel | None]:
+    """Returns a channel for each input but the main lead, or None if there is none. No channel is used twice."""
+    channels = in_true_unit(lead, channels, unit) if unit else channels
+    labels = [each.label for each in channels]
+    channels = [
+        own._replace(label=f"{own.label} #{i + 1}") if own.label in labels[:i] else own
+        for i, own in enumerate(channels)
+    ]
+    usable = [each for each in channels if each.type != "bad"]
+    usual = {"eeg": list(_eeg_leads(usable)), "eog": list(_eog_leads(usable)), "emg": list(_chin_leads(usable))}
+    found: list[Channel | None] = [None] * len(inputs.others)
+
+    def is_free(channel: Channel) -> bool:
+        return not any(same_lead(channel.label, other) for other in (lead, *(own.label for own in found if own)))
+
+    def preferred(wanted: Input) -> Iterable[Channel | None]:
+        """In another file, a label such as X1 may be something else."""
+        return (_named(usable, label) for label in wanted.prefer if kind_of(label) or not usual[wanted.kind])
+
+    def by_kind(wanted: Input) -> Iterable[Channel | None]:
+        if wanted.kind != "eog":
+            return usual[wanted.kind]
+        taken = [_side(own.label) for own in found if own]
+        usual_side = _RIGHT if _LEFT in taken or (wanted.number == 2 and _RIGHT not in taken) else _LEFT
+        side = next(filter(None, map(_side, wanted.prefer)), usual_side)
+        ranked = sorted(usual["eog"], key=lambda own: (_side(own.label) != side, _side(own.label) is None))
+        # Of two eyes, neither may stand in for the other.
+        return [own for own in ranked if wanted.number not in (1, 2) or _side(own.label) in (side, None)]
+
+    for i, wanted in enumerate(inputs.others):
+        if wanted.label and (own := _named(channels, wanted.label)):
+            if not is_free(own):
+                raise InputError(
+                    wanted.label, f"the channel {own.label!r} would be two of the model's inputs", "Name another."
+                )
+            found[i] = own
+    for candidates in (preferred, by_kind):
+        for i, wanted in enumerate(inputs.others):
+            if not (wanted.label or found[i]):
+                found[i] = next(filter(is_free, filter(None, candidates(wanted))), None)
+    return found
+
+
+def as_recording(channel: Channel, source: object, epochs: int) -> Recording:
+    """It gets the main lead's number of epochs. After a gap, channels at different rates may end a little apart."""
+    samples, rate_hz = channel.samples, exact_rate(channel.rate_hz)
+
+    def read(start: int, stop: int) -> Floats:
+        part = samples[min(start, len(samples) - 1) : stop]
+        return np.pad(part, (0, stop - start - len(part)), "edge")
+
+    return Recording(str(source), channel.label, load_if_short(math.ceil(epochs * EPOCH_S * rate_hz), read), rate_hz)
+
+
+def no_channel_remedy(labels: Sequence[str], kind: str, flag: str) -> str:
+    example = f"If it has another label, name it, as in {flag}{kind}=LABEL"
+    return f"{example}. The channels are {listing(list(map(repr, labels)), most=40)}." if labels else f"{example}."
+
+
+def lead_of(channels: Sequence[Channel], choice: Choice) -> Channel | None:
+    """Two channels can be subtracted only if they have the same rate and unit."""
+    first, name = channels[choice.channel], choice.name([each.label for each in channels])
+    if choice.minus is None:
+        return first._replace(label=name, samples=scaled(first.samples, -1)) if choice.is_inverted else first
+    if (first.rate_hz, first.in_microvolts) != ((second := channels[choice.minus]).rate_hz, second.in_microvolts):
+        return None
+    read = functools.partial(_difference, first.samples, second.samples)
+    return first._replace(label=name, samples=LazySamples(len(first.samples), read))
+
+
+def _difference(first: Samples, second: Samples, start: int, stop: int) -> Floats:
+    return first[start:stop] - second[start:stop]
+
+
+def _named(channels: Sequence[Channel], wanted: str) -> Channel | None:
+    labels = [each.label for each in channels]
+    attempts = [(labels, wanted)] + [(_eyes_as_scalp(labels), _as_scalp(wanted))] * bool(EOG.search(wanted))
+    for names, name in attempts:
+        with suppress(InputError):
+            return lead_of(channels, find_channel("", names, name))
+    return None
+
+
+def _as_scalp(label: str) -> str:
+    renamed = functools.reduce(lambda text, eye: _EYES[eye].sub(f"{eye} ", text), _EYES, label)
+    return re.sub("EOG", "", renamed, flags=re.IGNORECASE) if renamed != label else label
+
+
+def _side(label: str) -> str | None:
+    return min(
+        (side for side in _EYES if side in _as_scalp(label)),
+        key=lambda side: _as_scalp(label).index(side),
+        default=None,
+    )
+
+
+def _eyes_as_scalp(labels: Sequence[str]) -> list[str]:
+    """Keeps only the EOG and the mastoids."""
+    return [_as_scalp(label) if EOG.search(label) else label if _is_mastoid(label) else "" for label in labels]
+
+
+def _is_mastoid(label: str) -> bool:
+    """Whether it is one against a common reference. The other electrodes are then stored in the same way."""
+    lead = parse_lead(label)
+    return bool(lead and lead.electrode.startswith("M") and not (lead.reference or "").startswith("M"))
+
+
+def _eeg_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    eeg = [each for each in channels if each.type in ("", "eeg")]
+    return filter(None, (_named(eeg, name) for name in by_suitability([each.label for each in eeg], None)))
+
+
+def _eog_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    """As the AASM advises, an electrode is referred to the right mastoid if it can be. MNE's types come first."""
+    names = _eyes_as_scalp([each.label for each in channels])
+    typed = [i for i, each in enumerate(channels) if each.type == "eog"]
+    for i in typed or (i for i, each in enumerate(channels) if EOG.search(each.label)):
+        if not NOT_A_SIGNAL.search(channels[i].label):
+            stored = parse_lead(names[i])
+            mastoids = [
+                lead_of(channels, Choice(i, j))
+                for mastoid in ("M2", "M1")
+                for j, name in enumerate(names)
+                if stored and _is_mastoid(name) and parse_lead(name) == (mastoid, stored.reference)
+            ]
+            yield next(filter(None, mastoids), channels[i])
+
+
+def chin_channels(channels: Sequence[Channel]) -> list[Channel]:
+    """Those that name the chin come before those that only say EMG."""
+    labels = {each.label for each in channels}
+    muscles = [each for each in channels if each.type == "emg" or CHIN.search(each.label)]
+    chins = [each for each in muscles if not any(no.search(each.label) for no in (LIMB, _OTHER_MUSCLE, NOT_A_SIGNAL))]
+    unnamed = [each for each in channels if each.label == _ISRUC_CHIN and labels & _ISRUC_EYES]
+    return sorted(chins, key=lambda each: not re.search("CHIN|KINN|MENT", each.label, re.IGNORECASE)) or unnamed
+
+
+def _chin_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
+    """Against a common reference, a chin electrode holds much EEG. The difference of two holds little."""
+    chins = chin_channels(channels)
+    scalp = [lead for each in channels if (lead := parse_lead(each.label))]
+    is_common = any(_is_mastoid(each.label) for each in channels) or (
+        scalp and not any(lead.reference for lead in scalp)
+    )
+    electrodes = [_CHIN_ELECTRODE.fullmatch(each.label) for each in chins]
+    if is_common and electrodes and (first := electrodes[0]):
+        others = [i for i, own in enumerate(electrodes) if i and own and own["stem"] == first["stem"]]
+        yield from filter(None, (lead_of(chins, Choice(0, i)) for i in others[:1]))
+    yield from chins
+
+
+def is_bioelectric(label: str) -> bool:
+    return bool(parse_lead(label) or _BIOELECTRIC.search(label)) and not NOT_A_SIGNAL.search(label)
+
+
+def in_true_unit(lead: str, channels: Sequence[Channel], unit: str) -> list[Channel]:
+    """`unit` corrects the lead's header. It is also that of the voltages which state the same unit, or no known one."""
+    labels, stated = [each.label for each in channels], None
+    with suppress(InputError):
+        stated = microvolts_per(
+            channels[labels.index(lead) if lead in labels else find_channel("", labels, lead).channel].unit
+        )
+
+    def corrected(channel: Channel) -> Channel:
+        factor = microvolts_per(channel.unit)
+        if factor != stated if factor else not is_bioelectric(channel.label):
+            return channel
+        samples = scaled(channel.samples, (microvolts_per(unit) or 1) / (factor or 1))
+        return channel._replace(samples=samples, in_microvolts=True)
+
+    return list(map(corrected, channels))
