@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.harness.measuring import argument_parser, note, print_figures, python
-from benchmarks.speed.scaling import DISTINCT, link_nights
+from benchmarks.speed.scaling import DISTINCT, copy_nights
 from sleepfc_jax.simulator.cohort import write_cohort
 
 
@@ -39,7 +39,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "source")
         write_cohort(source, subjects=DISTINCT, hours=args.hours, seed=0)
-        few, many = (link_nights(source, Path(scratch, str(n)), n) for n in (args.nights, 10 * args.nights))
+        few, many = (copy_nights(source, Path(scratch, str(n)), n) for n in (args.nights, 10 * args.nights))
         results = {"few": measure(few), "many": measure(many), "few_one_job": measure(few, "--jobs=1")}
     figures = {f"{key}_ratio": results["many"][key] / results["few"][key] for key in ("s", "peak_mb")}
     figures |= {f"{name}_{key}": value for name, each in results.items() for key, value in each.items()}
