@@ -116,7 +116,7 @@ def test_one_corrected_night_changes_the_model_and_fit_says_what_is_known(sleepf
     flags += ["--init", model, "--config.train.max_steps=100"]
     status, _, err = sleepfc("fit", *flags, "--workdir", tmp_path / "w")
     after = stage_codes(sleepfc_jax.load_model(tmp_path / "w").score(night).stages)
-    assert (status, "too few people's labels to tell" in err, "(best)" in err) == (0, True, False)
+    assert (status, "too few human labels to tell" in err, "(best)" in err) == (0, True, False)
     assert np.mean(after[doubtful] == wanted) > 0.15, "None of them had this stage before."
 
     plain = ["--config.train.rehearsal=0", "--config.train.kept_change=1"]
