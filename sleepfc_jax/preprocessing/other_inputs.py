@@ -55,7 +55,7 @@ def check_input(
     else:
         cause = f"its {wanted._replace(label=label).name} is dead in {dead_share:.0%} of its epochs"
     if dead_share > _TOO_MUCH and not may_be_missing:
-        cause += ", which a model needs if train.channel_dropout is 0"
+        cause += ", and a model that is trained without channel dropout needs that channel"
         raise InputError(
             source, cause, remedy if label is None else "Use a model that was trained with channel dropout."
         )
@@ -73,9 +73,9 @@ def _muscle_tone(recording: Recording, kept: slice) -> OtherInput:
         _envelope(recording, start, min(start + size, recording.epochs)) for start in range(0, recording.epochs, size)
     ]
     envelope = np.concatenate(parts)
-    is_lost = np.isnan(envelope).mean(1) > 0.5
+    is_gap = np.isnan(envelope)
     levels = np.median(np.nan_to_num(envelope, copy=False), axis=1)
-    levels[is_lost] = 0
+    levels[is_gap.mean(1) > 0.5] = 0
     recorded = levels[kept][levels[kept] > 0]
     if not recorded.size:
         return OtherInput(envelope, np.ones(len(envelope), bool))
@@ -83,6 +83,7 @@ def _muscle_tone(recording: Recording, kept: slice) -> OtherInput:
     dead = levels <= _SILENT * np.median(recorded[recorded > _SILENT**2 * np.percentile(recorded, 95)])
     low, usual, high = np.percentile(levels[kept][~dead[kept]], [2, 50, 98])
     dead |= np.ptp(envelope) == 0 or (len(recorded) >= _STEADY_EPOCHS and high < _STEADY * low)
+    envelope[is_gap] = usual
     return OtherInput(np.log(np.clip(envelope / np.float32(usual), 1 / _WIDEST, _WIDEST)), dead)
 
 

@@ -63,3 +63,11 @@ def test_a_loud_day_does_not_make_the_night_dead():
     samples = np.float32(noise(300, 100) * np.repeat([1000] * 7 + [1] * 3, 3000))
     night = other_inputs.prepare_input(Recording("", "", samples, Fraction(100)), "emg", SETTINGS, slice(8, 10))
     assert not night.dead.any()
+
+
+def test_a_short_gap_is_no_atonia():
+    samples = chin(200, 80)
+    samples[200 * 40 : 200 * 45] = np.nan
+    epochs, dead = prepared(samples, 200)
+    assert not dead.any()
+    assert not epochs[1, 1000:1500].any()
