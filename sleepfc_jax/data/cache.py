@@ -137,9 +137,8 @@ class Cache:
             )
             entry = {"epochs": len(epochs), "digest": recording.digest, "dead": np.flatnonzero(dead).tolist()}
             _write_entry(signal_file, epochs, entry)
-        return CachedInput(channel.label, signal_file, entry["digest"]), np.isin(
-            np.arange(entry["epochs"]), entry["dead"]
-        )
+        is_dead = np.isin(np.arange(length), entry["dead"])
+        return CachedInput(channel.label, signal_file, entry["digest"]), is_dead
 
     def _kept(self, source: Night, stages: Stages) -> slice:
         kept = kept_epochs(stages, wake_margin=self.wake_margin, drop_last=self.drop_last)

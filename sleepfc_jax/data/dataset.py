@@ -66,19 +66,9 @@ class Dataset:
     def fingerprint(self) -> str:
         """A hash of the signals, labels and subjects. It does not depend on where the files are."""
         leads = [lead for night in self.nights for lead in night.leads]
-        return _hash(
-            [
-                (
-                    each.name,
-                    each.subject,
-                    each.digest,
-                    each.first,
-                    each.labels,
-                    *(other.digest for other in each.others),
-                )
-                for each in leads
-            ]
-        )
+        facts = [(each.name, each.subject, each.digest, each.first, each.labels) for each in leads]
+        others = [tuple(other.digest for other in each.others) for each in leads]
+        return _hash([own + digests for own, digests in zip(facts, others, strict=True)])
 
     @property
     def label_fingerprint(self) -> str:
@@ -313,7 +303,7 @@ def _partly_reviewed(nights: Sequence[LabelledNight]) -> list[str]:
     return [
         f"people have checked {checked:,} of the {sum(map(len, reviewed)):,} epochs of {len(reviewed)} nights. The "
         "others are model-labelled: they are trained on unless data.reviewed_only is set, and never count towards "
-        "agreement. A reviewer sees the doubtful epochs first, so agreement on those is lower than on whole nights"
+        "agreement. A reviewer sees the doubtful epochs first, so agreement on those differs from that on whole nights"
     ]
 
 

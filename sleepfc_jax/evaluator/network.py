@@ -58,11 +58,8 @@ class NumpyBackend:
     def __init__(self, file: ModelFile) -> None:
         self._file, self._window = file, (window := Window.of(file.settings))
         self.most_windows = max(1, _EPOCHS_PER_BATCH // (window.span // 2 or window.epochs**2))
-        self._twin = (
-            None
-            if file.has_own_network or window.channels > 1
-            else (_FAST_TWINS if file.graph else _TWINS).get(file.network)
-        )
+        twins = _FAST_TWINS if file.graph else _TWINS
+        self._twin = None if file.has_own_network or window.channels > 1 else twins.get(file.network)
         if file.graph or not self._twin:
             self._program = load_program(file)
         if not self._twin:

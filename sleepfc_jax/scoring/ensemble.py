@@ -157,7 +157,7 @@ class Ensemble:
         return list(dict.fromkeys(network.preprocessing for network in self.networks))
 
     @property
-    def widest_inputs(self) -> Inputs:
+    def array_inputs(self) -> Inputs:
         """The channels of an array or a stream. A network of one channel reads their main lead."""
         several = [network.inputs for network in self.networks if network.inputs.others]
         if len({inputs.kinds for inputs in several}) > 1:

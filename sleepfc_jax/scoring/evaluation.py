@@ -25,9 +25,8 @@ def evaluate_model(
     if out and (out.config.exists() or FoldFolder(out.path).read_history()):
         raise InputError(out.path, "it holds a run, whose results would be lost", "Give --out a new folder.")
     networks = ensemble.networks
-    needs = [
-        (network.preprocessing, network.inputs.with_labels(Inputs.parse(data.inputs).channels)) for network in networks
-    ]
+    named = Inputs.parse(data.inputs).channels
+    needs = [(network.preprocessing, network.inputs.with_labels(named)) for network in networks]
     prepared = {need: load_dataset(data, *need) for need in dict.fromkeys(needs)}
     dataset = prepared[needs[0]]
     dataset.check_has_truth()

@@ -36,7 +36,7 @@ class OtherChannels:
                 raise InputError(f"--channel {text}", "the model has no such input", "Leave it out.")
         self._channels = channels_of(source) if several else []
         if several and rate_hz is not None and not self._channels:
-            self._split(source, ensemble.widest_inputs, rate_hz)
+            self._split(source, ensemble.array_inputs, rate_hz)
 
     def added_to(self, night: Epochs, lead: Recording, network: TrainedNetwork) -> Epochs:
         if not network.inputs.others:

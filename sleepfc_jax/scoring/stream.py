@@ -88,7 +88,7 @@ class Stream:
         self._most_recent = max(_LEAST_RECENT, *(network.window.epochs + 2 for network in ensemble.networks))
         self._sampled: list[_Kept] = []
         self._recent: deque[_Kept] = deque()
-        self._inputs = ensemble.widest_inputs
+        self._inputs = ensemble.array_inputs
         self._partial = np.empty((self._length, len(self._inputs.kinds)), np.float32)
         self._received = self._epochs = self._with_eeg = 0
 

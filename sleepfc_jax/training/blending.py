@@ -20,8 +20,7 @@ def blending_weights(history: Sequence[Validation], length: int) -> NDArray[np.f
     smoothed = np.array([losses[max(0, i - length) : i].mean(0) for i in range(1, len(losses) + 1)])
     if len(losses) > length:
         time = np.arange(length) - (length - 1) / 2
-        first, *later = sliding_window_view(smoothed, length, axis=0) @ time / (time @ time)
-        steepest = first
+        steepest, *later = sliding_window_view(smoothed, length, axis=0) @ time / (time @ time)
         for slopes in later:
             of_training, of_validation = slopes - steepest
             ratios = np.maximum(of_validation, 0) / ((of_validation - of_training) ** 2 + 1e-12)

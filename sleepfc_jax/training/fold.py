@@ -100,10 +100,14 @@ class Fold:
 
     def head_losses(self, model: Trained) -> list[list[float]]:
         """Each head's loss on a sample of the training nights, and on the validation nights."""
-        sample = excerpts(self.training, sum(map(len, self._watched)), self.learner.window.epochs)
+        sample = self._training_sample
         logits = self._stager(model.variables, Readout(), "validating").logits([night.signal for night in sample])
         losses = [head_losses(sample, logits), head_losses(self._watched, model.logits)]
         return list(np.reshape(losses, (2, self.learner.window.votes, -1)).mean(1).tolist())
+
+    @functools.cached_property
+    def _training_sample(self) -> Sequence[LabelledNight]:
+        return excerpts(self.training, sum(map(len, self._watched)), self.learner.window.epochs)
 
     def blended(self, model: Trained, state: State) -> Trained:
         """With gradient blending, each head counts in a prediction as much as it does in the loss."""

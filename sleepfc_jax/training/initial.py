@@ -58,12 +58,13 @@ def first_variables(module: nn.Module, window: Window, key: Array) -> Variables:
 
 def rescaled(variables: Variables, channels: int = 1) -> Variables:
     """Turns Flax's initial weights into those that we chose for SleepFC, whose paper gives none."""
-    params, first = flatten_dict(variables["params"]), "stem" not in variables["params"] and "pyramid/block_0/conv_0"
+    params = flatten_dict(variables["params"])
+    reads_all_channels = None if "stem" in variables["params"] else "pyramid/block_0/conv_0"
     for name, kernel in params.items():
         module, kind = "/".join(name[:-1]), name[-1]
         if kind != "kernel":
             continue
-        if kernel.ndim == 3 and kernel.shape[1] == (channels if module == first else 1):
+        if kernel.ndim == 3 and kernel.shape[1] == (channels if module == reads_all_channels else 1):
             # Slow waves are so large that random filters of the EEG pass little else. These favour the faster ones.
             tilt = np.geomspace(1, 1 / 9, len(kernel), dtype=np.float32)[::-1, None, None]
             params[name] = scipy.fft.idct(tilt * scipy.fft.dct(kernel, axis=0), axis=0)

@@ -100,7 +100,7 @@ class History:
         self._folder.write_history(self.rows)
         for row in new.values():
             for name, value in zip(row._fields[2:], row[2:], strict=True):
-                if self._events and isinstance(value, float):
+                if self._events and not isinstance(value, list | None):
                     self._events.add_scalar(f"phase_{row.phase}/{name}", value, row.step)
 
     def close(self) -> None:

@@ -53,7 +53,10 @@ class Scores(NamedTuple):
 def validation_scores(
     nights: Sequence[LabelledNight], logits: Sequence[Floats], head_weights: Sequence[float] = (1,)
 ) -> Scores:
-    """Always uses the summed logits, so that changing the readout never changes training."""
+    """Always uses the summed logits, so that changing the readout never changes training.
+
+    Only gradient blending gives the heads unequal weights here.
+    """
     truth, scored = scored_epochs(nights, logits)
     summed = Readout("logits", tuple(head_weights)).scores(scored)
     return Scores(cross_entropy(scored, truth), confusion_matrix(truth, summed.argmax(-1)))

@@ -63,7 +63,8 @@ def find_others(
         for i, own in enumerate(channels)
     ]
     usable = [each for each in channels if each.type != "bad"]
-    usual = {"eeg": list(_eeg_leads(usable)), "eog": list(_eog_leads(usable)), "emg": list(_chin_leads(usable))}
+    finders = {"eeg": _eeg_leads, "eog": _eog_leads, "emg": _chin_leads}
+    usual = {kind: list(finders[kind](usable)) for kind in {each.kind for each in inputs.others}}
     found: list[Channel | None] = [None] * len(inputs.others)
 
     def is_free(channel: Channel) -> bool:
@@ -143,11 +144,8 @@ def _as_scalp(label: str) -> str:
 
 
 def _side(label: str) -> str | None:
-    return min(
-        (side for side in _EYES if side in _as_scalp(label)),
-        key=lambda side: _as_scalp(label).index(side),
-        default=None,
-    )
+    """The eye that the label names first."""
+    return side[0] if (side := re.search(f"{_LEFT}|{_RIGHT}", _as_scalp(label))) else None
 
 
 def _eyes_as_scalp(labels: Sequence[str]) -> list[str]:
@@ -156,7 +154,7 @@ def _eyes_as_scalp(labels: Sequence[str]) -> list[str]:
 
 
 def _is_mastoid(label: str) -> bool:
-    """Whether it is one against a common reference. The other electrodes are then stored in the same way."""
+    """Whether the label is a mastoid against a common reference. The other electrodes then have that reference too."""
     lead = parse_lead(label)
     return bool(lead and lead.electrode.startswith("M") and not (lead.reference or "").startswith("M"))
 
@@ -213,9 +211,8 @@ def in_true_unit(lead: str, channels: Sequence[Channel], unit: str) -> list[Chan
     """`unit` corrects the lead's header. It is also that of the voltages which state the same unit, or no known one."""
     labels, stated = [each.label for each in channels], None
     with suppress(InputError):
-        stated = microvolts_per(
-            channels[labels.index(lead) if lead in labels else find_channel("", labels, lead).channel].unit
-        )
+        own = labels.index(lead) if lead in labels else find_channel("", labels, lead).channel
+        stated = microvolts_per(channels[own].unit)
 
     def corrected(channel: Channel) -> Channel:
         factor = microvolts_per(channel.unit)

@@ -54,7 +54,7 @@ class Inputs:
 
     @property
     def position(self) -> int:
-        """Of the main lead."""
+        """The main lead's place among the inputs."""
         return self.kinds.index("eeg")
 
     @property

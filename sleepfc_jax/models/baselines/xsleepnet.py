@@ -27,10 +27,8 @@ class RawEncoder(nn.Module):
 
     @nn.compact
     def __call__(self, window: Float[Array, "batch epochs samples *channels"], *, train: bool) -> Features:
-        drop, x = (
-            nn.Dropout(_CNN_DROPOUT, deterministic=not train),
-            window.reshape(window.shape[0] * window.shape[1], window.shape[2], -1),
-        )
+        batch, epochs, samples = window.shape[:3]
+        drop, x = nn.Dropout(_CNN_DROPOUT, deterministic=not train), window.reshape(batch * epochs, samples, -1)
         for i, width in enumerate(self.widths):
             x = nn.leaky_relu(Conv(width, _KERNEL, 2, name=f"conv_{i}")(drop(x) if i else x), _SLOPE)
         return x.reshape(*window.shape[:2], -1)

@@ -68,9 +68,8 @@ class SleepFC(nn.Module, kw_only=True):
     def __call__(
         self, window: Float[Array, "batch epochs samples *channels"], *, train: bool
     ) -> Float[Array, "batch labelled levels stages"]:
-        pyramid = self.features(
-            window.reshape(window.shape[0], window.shape[1] * window.shape[2], -1), train=train
-        )  # CFPN
+        batch, epochs, samples = window.shape[:3]
+        pyramid = self.features(window.reshape(batch, epochs * samples, -1), train=train)  # CFPN
         fused = self.with_context(pyramid, train=train)  # CSTCL: SCL, TDCL and BUCL
         encoded = self.encoder(fused, train=train)  # CSTCL: the Transformer encoder
         return self.classifier(encoded)  # trained with CAFTLF, which is in `training/losses.py`

@@ -29,7 +29,8 @@ class Stem(nn.Module):
             Envelopes(self.filters, self.kernel, first, name=f"filters_{i}" if i else "filters")(signal[..., i : i + 1])
             for i in range(signal.shape[2])
         ]
-        if len(banks) > 1:  # an envelope has no sign, which the EMG's level has, and which tells an eye's movement
+        if len(banks) > 1:
+            # An envelope loses the sign, which says whether the chin's tone is high or low, and how the eyes move.
             slow = mean_pool(signal, signal.shape[1] // banks[0].shape[1])
             banks.append(Dense(self.filters, use_bias=False, name="levels")(slow))
         return BatchNorm(name="norm")(jnp.concatenate(banks, axis=-1), train=train)
