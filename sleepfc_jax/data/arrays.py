@@ -36,9 +36,7 @@ class NightArrays:
 
         It is read from the cache each time.
         """
-        signal = np.empty((len(self._source), *self._source.epoch_shape), np.float32)
-        self._source.read_into(signal, len(signal))
-        return signal
+        return self._source.with_every_input()
 
 
 class FoldArrays(NamedTuple):

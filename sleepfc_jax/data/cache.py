@@ -114,7 +114,7 @@ class Cache:
             warnings += check_input(
                 path, wanted, other.channel, dead, may_be_missing=inputs.may_be_missing, remedy=remedy
             )
-            others.append(other)
+            others.append(other if dead < 1 else CachedInput())
         extra_leads = tuple(
             self.with_inputs(lead, source, inputs)
             for lead in night.extra_leads
@@ -128,12 +128,13 @@ class Cache:
     ) -> tuple[CachedInput, NDArray[np.bool_]]:
         """Also returns the epochs in which it is dead."""
         kept, length = slice(night.first, night.first + len(night)), night.recorded_epochs
-        own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept, length)))
+        eeg_uv = night.amplitude_uv if kind == "eog" else None
+        own = dataclasses.replace(source, channel=ascii((kind, channel.label, kept, length, eeg_uv)))
         mark_in_use(signal_file := self.folder / f"{self._key(own, path)}.f32")
         if not (entry := _read_entry(signal_file)):
             recording = as_recording(channel, path, length)
             epochs, dead = prepare_input(
-                recording, kind, self.preprocessing, kept, detect_non_eeg=not self.keep_non_eeg
+                recording, kind, self.preprocessing, kept, eeg_uv=eeg_uv, detect_non_eeg=not self.keep_non_eeg
             )
             entry = {"epochs": len(epochs), "digest": recording.digest, "dead": np.flatnonzero(dead).tolist()}
             _write_entry(signal_file, epochs, entry)

@@ -141,6 +141,13 @@ class Dataset:
             cause = "all its epochs are model-labelled, so there is nothing to measure agreement against"
             raise InputError(self.location, cause, "Review some epochs with `sleepfc review`.")
 
+    def check_has_inputs(self, inputs: Inputs, *, only_named: bool = False) -> None:
+        for wanted, labels in zip(inputs.others, self.other_inputs, strict=True):
+            if not labels and (wanted.label or not only_named):
+                cause = f"the {wanted.name} of data.inputs is missing or dead in all its nights"
+                remedy = f"`sleepfc inspect` lists a recording's channels. Name one, as in {wanted.kind}=LABEL."
+                raise InputError(self.location, cause, remedy)
+
     def of(self, subjects: Iterable[str]) -> list[LabelledNight]:
         wanted = set(subjects)
         return [night for night in self.nights if night.subject in wanted]
@@ -154,10 +161,7 @@ def dataset_for(config: ConfigDict) -> Dataset:
     """The nights as the config's model trains on them."""
     inputs = Inputs.parse(config.data.inputs, may_be_missing=config.train.channel_dropout > 0)
     dataset = load_dataset(config.data, Preprocessing(**config.preprocessing), inputs)
-    for wanted, labels in zip(inputs.others, dataset.other_inputs, strict=True):
-        if not labels:
-            remedy = "`sleepfc inspect` lists a recording's channels. Name it in data.inputs, as in eeg,emg=LABEL."
-            raise InputError(dataset.location, f"none of its nights has the {wanted.name} of data.inputs", remedy)
+    dataset.check_has_inputs(inputs)
     return dataset
 
 

@@ -69,6 +69,12 @@ class Epochs:
         for channel, own in zip(channels, np.moveaxis(out[-len(rows) :], -1, 0), strict=True):
             own[:] = 0 if channel is None else channel[:]
 
+    def with_every_input(self) -> Floats:
+        """Reads all the epochs, with a last axis for the inputs if there are several."""
+        signal = np.empty((len(self), *self.epoch_shape), np.float32)
+        self.read_into(signal, len(self))
+        return signal
+
     def excerpt(self, start: int, stop: int) -> "Epochs":
         return replace(self, rows=self.rows[self.lead_in :][start:stop], lead_in=0, flags=None)
 

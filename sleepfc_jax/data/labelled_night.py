@@ -20,7 +20,7 @@ class CachedInput(NamedTuple):
     """A channel that the model reads beside the main lead."""
 
     channel: str | None = None
-    """None if the night lacks it."""
+    """None if the night lacks it, or if it is dead throughout."""
     signal_file: Path | None = None
     digest: str = ""
 

@@ -85,12 +85,7 @@ def preprocess(
     typical = np.median(powers, axis=0) if len(some) else np.ones_like(hz)
     _filter(epochs, settings, some, _interference(hz, typical) if settings.notch_lines else [])
     amplitude_uv = measure_amplitude(epochs, usable)
-    if settings.scaling != "none" and usable.any():
-        centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
-        epochs -= centre
-        epochs /= spread or 1
-    if settings.clip:
-        epochs.clip(-settings.clip, settings.clip, out=epochs)
+    scale(epochs, usable, settings)
 
     warnings = list(recording.warnings)
     if recording.unit_warning and settings.scaling == "none":
@@ -107,6 +102,16 @@ def preprocess(
     fidelity = Fidelity.of(recording, edges_hz, amplitude_uv)
     warnings += faults + fidelity.warnings(recording, needed or Fidelity())
     return Prepared(epochs, flags, warnings, amplitude_uv, fidelity)
+
+
+def scale(epochs: NDArray[np.float32], usable: NDArray[np.bool_], settings: Preprocessing) -> None:
+    """Scales and clips the epochs in place. The scale is measured on the usable ones."""
+    if settings.scaling != "none" and usable.any():
+        centre, spread = _centre_and_spread(epochs, usable, settings.scaling)
+        epochs -= centre
+        epochs /= spread or 1
+    if settings.clip:
+        epochs.clip(-settings.clip, settings.clip, out=epochs)
 
 
 def _blank(epochs: NDArray[np.float32], lost: NDArray[np.bool_]) -> None:

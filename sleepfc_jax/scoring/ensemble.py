@@ -54,6 +54,10 @@ class Provenance:
         return cls(channels, *seen, simulated, trimmed, others, frozenset(datasets), amplitudes, needs)
 
     @property
+    def leads(self) -> tuple[str, ...]:
+        return self.channels + self.other_channels
+
+    @property
     def caveats(self) -> list[str]:
         if not self.simulated:
             return []
@@ -96,8 +100,7 @@ def seen_warning(models: Sequence[Provenance], lead: Recording) -> list[str]:
     return []
 
 
-def lead_warning(provenance: Provenance, channel: str) -> list[str]:
-    trained_on = provenance.channels + provenance.other_channels
+def lead_warning(trained_on: Sequence[str], channel: str) -> list[str]:
     if not (channel and trained_on) or any(same_lead(channel, lead) for lead in trained_on):
         return []
     known = parse_lead(channel) and any(map(parse_lead, trained_on))
@@ -133,7 +136,7 @@ class TrainedNetwork(Network):
     def warnings_for(self, recording: Recording) -> list[str]:
         """Returns warnings about how this recording differs from the network's training data."""
         provenance = self.provenance
-        return lead_warning(provenance, recording.channel) + provenance.caveats + self._length_warning(recording)
+        return lead_warning(provenance.leads, recording.channel) + provenance.caveats + self._length_warning(recording)
 
     def _length_warning(self, recording: Recording) -> list[str]:
         """Warns about a very long recording. It can't be trimmed without labels, so its daytime affects the scaling."""

@@ -10,6 +10,7 @@ from sleepfc_jax.analysis.run_metrics import run_metrics
 from sleepfc_jax.data.dataset import Dataset, load_dataset
 from sleepfc_jax.data.labelled_night import amplitudes
 from sleepfc_jax.errors import InputError, listing
+from sleepfc_jax.formats.recordings.input_channels import with_labels
 from sleepfc_jax.formats.recordings.inputs import Inputs
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, Predictions, RunFolder
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, lead_warning, mean_probabilities
@@ -26,8 +27,13 @@ def evaluate_model(
         raise InputError(out.path, "it holds a run, whose results would be lost", "Give --out a new folder.")
     networks = ensemble.networks
     named = Inputs.parse(data.inputs).channels
-    needs = [(network.preprocessing, network.inputs.with_labels(named)) for network in networks]
+    needs = [
+        (network.preprocessing, with_labels(network.inputs, named, only_those=bool(data.inputs)))
+        for network in networks
+    ]
     prepared = {need: load_dataset(data, *need) for need in dict.fromkeys(needs)}
+    for (_, inputs), each in prepared.items():
+        each.check_has_inputs(inputs, only_named=True)
     dataset = prepared[needs[0]]
     dataset.check_has_truth()
     warnings = _model_warnings(networks, dataset)
@@ -67,7 +73,7 @@ def _model_warnings(networks: Sequence[TrainedNetwork], dataset: Dataset) -> lis
             "results are too high"
         )
     for model in models:
-        found += [warning for lead in dataset.leads for warning in lead_warning(model, lead)] + model.caveats
+        found += [warning for lead in dataset.leads for warning in lead_warning(model.leads, lead)] + model.caveats
     return list(dict.fromkeys(found))
 
 

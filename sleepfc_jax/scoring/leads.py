@@ -28,8 +28,10 @@ class LeadVotes:
         self._flags: list[NDArray[np.str_]] = []
         self.channels: list[str] = []
         self.warnings: list[str] = []
+        self.first: Epochs | None = None
+        """The first lead with its other inputs, as the first network received them."""
         self.signal = np.empty(0, np.float32)
-        """The first lead, as the first network received it."""
+        """That lead alone."""
 
     def add(self, lead: Recording, *, as_spare: bool = False) -> None:
         """A spare lead counts only where the others have no EEG. If it has none there either, it is left out."""
@@ -42,11 +44,12 @@ class LeadVotes:
             self.signal = self.signal if self.signal.size else night.epochs
             self.warnings += ensemble.amplitude_warning(settings, {lead.channel or "the signal": night.amplitude_uv})
             for network in (network for network in ensemble.networks if network.preprocessing == settings):
-                vote = network.probabilities(self._others.added_to(Epochs.of(night.epochs, night.flags), lead, network))
-                self._votes.append(np.where(counted[:, None], vote, np.nan))
+                epochs = self._others.added_to(Epochs.of(night.epochs, night.flags), lead, night.amplitude_uv, network)
+                self.first = self.first or epochs
+                self._votes.append(np.where(counted[:, None], network.probabilities(epochs), np.nan))
                 self.warnings += night.warnings + network.warnings_for(lead)
             flags = night.flags
-            del night  # so that no more than two prepared signals are in memory
+            del night, epochs  # so that no more than two prepared signals are in memory
         self._counted.append(counted)
         self._flags.append(flags)
         self.channels.append(lead.channel)

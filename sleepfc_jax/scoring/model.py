@@ -200,7 +200,7 @@ class Model:
             warnings.append(
                 f"REM was scored within 15 minutes of sleep onset, in {where}. "
                 "Check this against the EOG and the chin EMG. Sleep-onset REM is a clinical sign, "
-                "but one EEG lead can mistake drowsiness for it"
+                f"but {'a model' if beside.labels else 'one EEG lead'} can mistake drowsiness for it"
             )
         background = Background(
             source=origin,
@@ -213,8 +213,11 @@ class Model:
             simulated=first.simulated,
             models=[network.summary for network in networks],
         )
-        channels, warnings = list(filter(None, votes.channels + beside.labels)), list(dict.fromkeys(warnings))
-        return ScoredNight(stage_names(stages), probabilities, flags, channels, warnings, background, votes.leads)
+        channels = list(filter(None, dict.fromkeys(votes.channels + beside.labels)))
+        warnings = list(dict.fromkeys(warnings))
+        return ScoredNight(
+            stage_names(stages), probabilities, flags, channels, warnings, background, votes.leads, votes.first
+        )
 
     def stream(self, *, rate_hz: float, unit: str | None = None) -> Stream:
         """Starts to stage a night while it is being recorded. An epoch's stage never depends on later samples.

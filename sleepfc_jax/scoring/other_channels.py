@@ -8,12 +8,18 @@ import numpy as np
 
 from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others, no_channel_remedy
-from sleepfc_jax.formats.recordings.inputs import Inputs, parse_input
+from sleepfc_jax.formats.recordings.input_channels import (
+    as_recording,
+    channels_of,
+    find_others,
+    no_channel_remedy,
+    with_labels,
+)
+from sleepfc_jax.formats.recordings.inputs import Input, Inputs, parse_input
 from sleepfc_jax.formats.recordings.opening import Channel
 from sleepfc_jax.formats.recordings.recording import Recording, exact_rate, from_array
 from sleepfc_jax.preprocessing.other_inputs import OtherInput, check_input, prepare_input
-from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork
+from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, lead_warning
 from sleepfc_jax.stages import EPOCH_S
 
 
@@ -32,31 +38,35 @@ class OtherChannels:
         several = [network.inputs for network in ensemble.networks if network.inputs.others]
         for text, each in zip(named, self._named, strict=True):
             wanted = [other.kind for other in self._named].count(each.kind)
-            if not any(inputs.kinds.count(each.kind) >= wanted for inputs in several):
-                raise InputError(f"--channel {text}", "the model has no such input", "Leave it out.")
+            if not any([other.kind for other in inputs.others].count(each.kind) >= wanted for inputs in several):
+                remedy = "Name the main lead without eeg=." if each.kind == "eeg" else "Leave it out."
+                raise InputError(f"--channel {text}", "the model has no such further input", remedy)
         self._channels = channels_of(source) if several else []
         if several and rate_hz is not None and not self._channels:
             self._split(source, ensemble.array_inputs, rate_hz)
 
-    def added_to(self, night: Epochs, lead: Recording, network: TrainedNetwork) -> Epochs:
+    def added_to(self, night: Epochs, lead: Recording, eeg_uv: float | None, network: TrainedNetwork) -> Epochs:
         if not network.inputs.others:
             return night
-        inputs, sources = network.inputs.with_labels(self._named), []
+        inputs, sources = with_labels(network.inputs, [Input("eeg"), *self._named]), []
         found = self._columns or find_others(self._channels, inputs, lead.channel, self._unit)
         for wanted, channel in zip(inputs.others, found, strict=True):
             remedy = no_channel_remedy([each.label for each in self._channels], wanted.kind, "--channel ")
             if wanted.label and not channel:
                 raise InputError(lead.source, f"it has no channel {wanted.label!r}", remedy)
             if channel and (key := (wanted.kind, channel.label, network.preprocessing)) not in self._prepared:
+                recording = as_recording(channel, lead.source, lead.epochs)
                 self._prepared[key] = prepare_input(
-                    as_recording(channel, lead.source, lead.epochs), wanted.kind, network.preprocessing, slice(None)
+                    recording, wanted.kind, network.preprocessing, slice(None), eeg_uv=eeg_uv
                 )
             own, label = (self._prepared[key], channel.label) if channel else (None, None)
             dead = float(np.mean(own.dead[night.usable])) if own and night.usable.any() else float(not own)
             self.warnings += check_input(
                 lead.source, wanted, label, dead, may_be_missing=inputs.may_be_missing, remedy=remedy
             )
-            self.labels += [label] if label and dead < 1 and self._channels and label not in self.labels else []
+            if wanted.kind == "eeg" and label and self._channels:
+                self.warnings += lead_warning(wanted.prefer, label)
+            self.labels += [label] if label and dead < 1 and self._channels else []
             sources.append(own.epochs if own else None)
         return replace(night, others=tuple(sources), position=inputs.position)
 

@@ -1,7 +1,9 @@
 """The result of scoring one night."""
 
+import functools
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sleepfc_jax.analysis.staged_night import StagedNight
+from sleepfc_jax.data.epochs import Epochs
 from sleepfc_jax.errors import require_path
 from sleepfc_jax.formats import FORMATS, parse_formats
 from sleepfc_jax.formats.stored.night_files import NIGHT_COLUMNS
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class ScoredNight(StagedNight):
     """The stages that a model gave to one recording. `Model.score` returns one.
 
@@ -36,7 +40,8 @@ class ScoredNight(StagedNight):
         statistics: The sleep statistics, as `sleep_statistics` gives them.
         agreement: Kappa and the other metrics against the hypnogram that was given, or None.
         channels: The leads that were scored.
-        signal: The first lead as the model's preprocessing left it, of shape (epochs, 3000).
+        signal: The first lead as the model's preprocessing left it, of shape (epochs, 3000). For a model of several
+            inputs, it has a last axis for those.
         warnings: Reasons to be careful with this result.
 
     Example:
@@ -44,10 +49,12 @@ class ScoredNight(StagedNight):
         >>> minutes_asleep = night.statistics["total_sleep_min"]
     """
 
-    @property
+    _inputs: Epochs | None = None
+
+    @functools.cached_property
     def signal(self) -> NDArray[np.float32]:
-        """The first lead at 100 Hz, filtered and scaled for the model, of shape (epochs, 3000)."""
-        return self.background.epochs
+        """What the network's windows are cut from: (epochs, 3000) at 100 Hz, with a last axis for several inputs."""
+        return self._inputs.with_every_input() if self._inputs and self._inputs.others else self.background.epochs
 
     def plot(self) -> "Figure":
         """Draws the spectrogram, the hypnogram and the probabilities. The least certain stretches are shaded.

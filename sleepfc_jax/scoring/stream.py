@@ -26,7 +26,7 @@ from sleepfc_jax.formats.recordings.recording import (
     exact_rate,
     in_microvolts,
 )
-from sleepfc_jax.preprocessing.other_inputs import OtherInput, prepare_input
+from sleepfc_jax.preprocessing.other_inputs import STEADY_EPOCHS, OtherInput, prepare_input
 from sleepfc_jax.preprocessing.pipeline import Prepared, preprocess
 from sleepfc_jax.scoring.ensemble import Ensemble, TrainedNetwork, mean_probabilities
 from sleepfc_jax.stages import EPOCH_S, STAGES, UNUSABLE, stage_names
@@ -128,9 +128,13 @@ class Stream:
         channels = [Recording("the stream", "", each, rate_hz) for each in joined]
         lead, kinds = channels.pop(self._inputs.position), [each.kind for each in self._inputs.others]
         prepared = {settings: preprocess(lead, settings) for settings in ensemble.preprocessings}
+        steady = len(kept) if self._epochs >= STEADY_EPOCHS else STEADY_EPOCHS  # the kept epochs then span an hour
         others = {
-            settings: [prepare_input(*each, settings, slice(None)) for each in zip(channels, kinds, strict=True)]
-            for settings in prepared
+            settings: [
+                prepare_input(*each, settings, slice(None), eeg_uv=night.amplitude_uv, steady_epochs=steady)
+                for each in zip(channels, kinds, strict=True)
+            ]
+            for settings, night in prepared.items()
         }
         flags = prepared[first := ensemble.preprocessings[0]].flags
         missing = tuple(kind for kind, own in zip(kinds, others[first], strict=True) if own.dead[-1])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sleepfc_jax.errors import InputError
-from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others
+from sleepfc_jax.formats.recordings.input_channels import as_recording, channels_of, find_others, with_labels
 from sleepfc_jax.formats.recordings.inputs import Input, Inputs
 from sleepfc_jax.formats.recordings.opening import Channel
 from tests.builders import channel, sine, write_edf
@@ -37,6 +37,15 @@ def chosen(labels, inputs="eeg,eog,eog,emg", lead="C4-M1"):
         ("C4-M1,O2,Chin1,Chin2", "none,none,Chin1"),
         ("C4,M1,Chin 1-Chin 2,Chin 2-Chin 3", "none,none,Chin 1-Chin 2"),
         ("C4,EMG1,ChinL,ChinR,EMG Snore", "none,none,ChinL-ChinR"),
+        ("C4,A1,L Chin,R Chin,Leg L", "none,none,L Chin-R Chin"),
+        ("C4,M1,E-1,E-2,M2,Lchin,Rchin,Cchin", "E-1-M2,E-2-M2,Lchin-Rchin"),
+        ("C4,A1,EMG/L,EMG/R,Leg/L", "none,none,EMG/L-EMG/R"),
+        ("C4,M1,Chin,Chin2", "none,none,Chin-Chin2"),
+        ("C4,A1,EMG+,EMG-", "none,none,EMG+-EMG-"),
+        ("C4-Fpz,M1-Fpz,Chin1-Fpz,Chin2-Fpz", "none,none,Chin1-Fpz-Chin2-Fpz"),
+        ("C4-M1,EMG EDB,EMG-L,EMG", "none,none,EMG"),
+        ("C4-M1,EMG LTA,EMG Limb R,EMG Deltoid,EMG Pierna", "none,none,none"),
+        ("C4-M1,EMG,EMG kin", "none,none,EMG kin"),
         ("E1-M2,E1-M1,E2-M2,E2-M1", "E1-M2,E2-M2,none"),
         ("EOG1:A2,EOG2:A1,EOG1,EOG2,A1,A2", "EOG1:A2,EOG2:A1,none"),
         ("E2-M2", "none,E2-M2,none"),
@@ -60,6 +69,13 @@ def test_a_model_prefers_its_own_lead_and_does_with_another():
     assert chosen("EOG(L),EOG(R)", inputs) == "EOG(R)"
     inputs = Inputs((Input("eeg"), Input("emg", prefer=("X1",))))
     assert [chosen(labels, inputs) for labels in ("X1,Chin", "X1")] == ["Chin", "X1"]
+
+
+@pytest.mark.parametrize("named", ["ROC-A1", "LOC-A2", "ROC-A1,LOC-A2", "E1-M2,E2-M1"])
+def test_a_named_eye_takes_its_own_sides_place(named):
+    inputs = Inputs((Input("eeg"), Input("eog", prefer=("E1-M2",)), Input("eog", prefer=("E2-M2",))))
+    inputs = with_labels(inputs, [Input("eog", label) for label in named.split(",")])
+    assert chosen("ROC-A1,LOC-A2", inputs) == "LOC-A2,ROC-A1"
 
 
 @pytest.mark.parametrize("inputs", ["eeg,C4-A1", "eeg,LOC-A2,E1-M2"])

@@ -1,22 +1,24 @@
+import dataclasses
 from fractions import Fraction
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import resample
 
 from sleepfc_jax.formats.recordings.recording import Recording
 from sleepfc_jax.preprocessing import other_inputs
 from sleepfc_jax.preprocessing.pipeline import Preprocessing
-from tests.builders import noise, sine
+from tests.builders import eeg, noise, sine
 
 SETTINGS = Preprocessing(0.3, 35, 4, "iqr", 20)
 TONE = np.array([1, 1, 1, 0.25, 1, 3, 1])
 """For each epoch, against the usual tone."""
 
 
-def prepared(samples, rate, kind="emg"):
+def prepared(samples, rate, kind="emg", settings=SETTINGS, **options):
     recording = Recording("", "", np.float32(samples), Fraction(rate))
-    return other_inputs.prepare_input(recording, kind, SETTINGS, slice(None))
+    return other_inputs.prepare_input(recording, kind, settings, slice(None), **options)
 
 
 def chin(rate, hz):
@@ -71,3 +73,41 @@ def test_a_short_gap_is_no_atonia():
     epochs, dead = prepared(samples, 200)
     assert not dead.any()
     assert not epochs[1, 1000:1500].any()
+
+
+@pytest.mark.parametrize("rate", [32, 100, 256])
+def test_an_envelope_is_still_one_after_resampling(rate):
+    envelope = 3 * np.repeat(TONE, 30) * np.random.default_rng(0).lognormal(0, 0.02, 210)
+    for resampled in resample(envelope, 210 * rate), np.repeat(envelope, rate):
+        epochs, dead = prepared(resampled, rate)
+        assert_allclose(np.median(epochs, axis=1), np.log(TONE), atol=0.05)
+        assert not dead.any()
+
+
+def test_an_electrode_that_fails_is_dead_from_then_on_and_a_quiet_hour_with_a_twitch_is_not():
+    tone = np.r_[np.resize(TONE, 70), np.full(130, 0.03)]
+    samples = noise(30 * len(tone), 100) * np.repeat(tone, 3000)
+    epochs, dead = prepared(samples, 100)
+    assert (dead[:70].any(), dead[71:].all()) == (False, True)
+    assert_allclose(np.median(epochs[:70], axis=1), np.log(tone[:70]), atol=0.06)
+    samples[135 * 3000 : 135 * 3000 + 30] *= 10
+    assert not prepared(samples, 100).dead.any()
+
+
+def test_lost_samples_of_the_eog_are_bridged():
+    samples = eeg(150, 200)
+    whole = prepared(samples, 200, "eog").epochs
+    samples[1000::5000] = np.nan
+    epochs, dead = prepared(samples, 200, "eog")
+    assert not dead.any()
+    assert np.corrcoef(epochs.ravel(), whole.ravel())[0, 1] > 0.999
+
+
+def test_an_open_eog_input_is_not_amplified_and_a_wrong_unit_matters_only_without_scaling():
+    live = eeg(300, 200)
+    whole = prepared(live, 200, "eog", eeg_uv=25).epochs
+    epochs, dead = prepared(np.r_[live[:18_000], noise(210, 200) / noise(210, 200).std() / 3], 200, "eog", eeg_uv=25)
+    assert_array_equal(dead, np.arange(10) >= 3)
+    assert epochs[:2].std() == pytest.approx(whole[:2].std(), rel=0.2)
+    assert_allclose(prepared(live / 1000, 200, "eog", eeg_uv=25).epochs, whole, atol=1e-3)
+    assert prepared(live / 1000, 200, "eog", dataclasses.replace(SETTINGS, scaling="none"), eeg_uv=25).dead.all()

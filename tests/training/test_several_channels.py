@@ -102,7 +102,14 @@ def test_training_warns_of_a_night_without_a_channel_and_refuses_it_without_drop
     assert_refused(
         sleepfc(*flags, "--config.data.inputs=eeg,emg", "--config.train.channel_dropout=0"), "9.edf", "no EMG"
     )
-    assert_refused(sleepfc(*flags, "--config.data.inputs=eeg,emg=X5"), "none of its nights has the EMG 'X5'")
+    assert_refused(sleepfc(*flags, "--config.data.inputs=eeg,emg=X5"), "EMG 'X5' of data.inputs is missing")
+
+
+def test_training_refuses_an_input_that_is_dead_in_every_night(tmp_path):
+    stages, signals = night(0)
+    write(tmp_path / "a.edf", stages, signals | {"Chin": 0 * signals["Chin"] + 9})
+    with pytest.raises(InputError, match="the EMG .* is missing or dead in all its nights"):
+        dataset_for(config(tmp_path))
 
 
 def test_a_gap_in_every_channel_is_no_dead_channel_and_an_extra_lead_gets_its_own_inputs(tmp_path):
@@ -212,6 +219,14 @@ def test_it_learns_what_only_the_emg_tells_and_does_without_it(model, tmp_path):
     assert_array_equal(dead.probabilities, alone.probabilities)
     assert any("its EMG 'Chin' is dead in 100%" in each for each in dead.warnings)
 
+    def evaluated(inputs):
+        (manifest := tmp_path / "list.csv").write_text("recording,hypnogram,subject\nall.edf,all.txt,a")
+        return sleepfc_jax.evaluate(model, config(manifest, **{"data.inputs": inputs}))
+
+    assert evaluated("eeg")["accuracy"] == pytest.approx(np.mean(alone.stages == stages))
+    with pytest.raises(InputError, match="EMG 'X9'"):
+        evaluated("eeg,eog,emg=X9")
+
 
 @pytest.mark.slow
 def test_every_way_of_scoring_gives_the_runs_own_probabilities(model, fold, nights, tmp_path):
@@ -243,7 +258,7 @@ def test_every_way_of_scoring_gives_the_runs_own_probabilities(model, fold, nigh
 
 
 @pytest.mark.slow
-def test_the_exports_know_their_inputs(model, fold, tmp_path, sleepfc):
+def test_the_exports_know_their_inputs(model, fold, nights, tmp_path, sleepfc):
     assert [(each["kind"], each["leads"]) for each in model.inputs] == [
         ("emg", ["Chin"]),
         ("eeg", ["C4-M1"]),
@@ -253,6 +268,8 @@ def test_the_exports_know_their_inputs(model, fold, tmp_path, sleepfc):
     assert sleepfc("export", fold / "model.npz", "--out", path)[0] == 0
     assert {each.key: each.value for each in onnx.load(path).metadata_props}["inputs"] == '["emg", "eeg", "eog"]'
     (module, variables), windows = sleepfc_jax.load_flax(fold / "model.npz"), normal(2, *model.window["shape"])
+    own = sleepfc_jax.load_folds(config(nights))[0].test[0]
+    assert_allclose(model.score(nights / f"{own.recording}.edf").signal, own.signal, atol=1e-5)
     assert_allclose(in_onnx_runtime(path, windows), module.apply(variables, windows, train=False), atol=1e-4)
 
 
@@ -314,6 +331,9 @@ def test_a_stream_reads_every_channel_however_it_is_cut(model, strict):
     )
     assert np.mean(np.equal([each.stage for each in whole], stages)[20:]) > 0.85
     assert [each.missing for each in whole] == [()] * (EPOCHS - 1) + [("emg",)]
+    open_input = np.concatenate([samples, samples])[: 125 * 30 * RATE]
+    open_input[:, 0] = noise(125 * 30, RATE)
+    assert [each.missing for each in model.stream(rate_hz=RATE).push(open_input)[-3:]] == [("emg",)] * 3
     last_two = sleepfc_jax.load_model(strict).stream(rate_hz=RATE).push(samples[-150 * RATE :])[-2:]
     assert [each.stage == "?" for each in (*last_two, whole[-1])] == [False, True, False]
     with pytest.raises(InputError, match=re.escape("(samples, 3) for emg,eeg,eog")):

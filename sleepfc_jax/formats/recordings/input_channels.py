@@ -1,5 +1,6 @@
 """Finds the channels of a recording that a model reads beside its main lead."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -13,7 +14,7 @@ import numpy as np
 
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.recordings.channels import Choice, by_suitability, find_channel, parse_lead, same_lead
-from sleepfc_jax.formats.recordings.inputs import CHIN, EOG, Input, Inputs, kind_of
+from sleepfc_jax.formats.recordings.inputs import CHIN, EOG, KINDS, Input, Inputs, kind_of
 from sleepfc_jax.formats.recordings.opening import Channel, open_channels, raw_channels
 from sleepfc_jax.formats.recordings.recording import (
     Floats,
@@ -27,19 +28,26 @@ from sleepfc_jax.formats.recordings.recording import (
 )
 from sleepfc_jax.stages import EPOCH_S
 
-LIMB = re.compile(r"LEG|TIB|ARM|BEIN|JAMBE|PLM|(?<![A-Z])([LR]AT|TA)(?![A-Z])", re.IGNORECASE)
+LIMB = re.compile(
+    r"LEG|LIMB|TIB|ARM|BEIN|JAMBE|PIERNA|GAMBA|PLM|(?<![A-Z])([LR]AT|[LR]?TA|BEEN)(?![A-Z])", re.IGNORECASE
+)
 NOT_A_SIGNAL = re.compile(r"IMP|QUAL|OFF", re.IGNORECASE)
 _BIOELECTRIC = re.compile(f"E[ECK]G|^O2$|{EOG.pattern}|{CHIN.pattern}|{LIMB.pattern}", re.IGNORECASE)
-_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT|SNOR", re.IGNORECASE)
+_OTHER_MUSCLE = re.compile(r"DIA|INTERCOST|MASS|FDS|HAND|FOOT|DELT|BICEP|SNOR", re.IGNORECASE)
 _CHIN_ELECTRODE = re.compile(
-    r"(?P<stem>[A-Z _]*(CHIN|KINN|MENT[A-Z]*)|[A-Z _]*EMG(?=\W?\d))[ _-]?(\d|[LRZ])(-REF)?", re.IGNORECASE
+    r"(EMG[ _])?([LRC][ _]?)?(?P<stem>[A-Z _]*?(CHIN|KINN|MENT[A-Z]*?)|[A-Z _]*EMG(?=\W?\d|/|[+-]$))"
+    r"[ _/-]?(\d|[LRZ+-])?(-(REF|F?PZ|CZ))?",
+    re.IGNORECASE,
 )
+_PLAIN_EMG = re.compile(r"(EMG|REF|[\W\d_])+", re.IGNORECASE)
 _LEFT, _RIGHT = "AF9", "AF10"
 """The scalp's electrodes beside the eyes. Under these names, EOG leads are spelt and derived as EEG leads are."""
 _EYES = {
-    _LEFT: re.compile(r"LEFT\W*(EYE|EOG)|L\W*EOG|EOG[\W_]*(LEFT|L|1)(?![A-Z])\)?|(EOG[\W_]*)?(LOC|E1)", re.IGNORECASE),
+    _LEFT: re.compile(
+        r"LEFT\W*(EYE|EOG)|L\W*EOG|EOG[\W_]*(LEFT|L|1)(?![A-Z])\)?|(EOG[\W_]*)?(LOC|E-?1)", re.IGNORECASE
+    ),
     _RIGHT: re.compile(
-        r"RIGHT\W*(EYE|EOG)|R\W*EOG|EOG[\W_]*(RIGHT|R|2)(?![A-Z])\)?|(EOG[\W_]*)?(ROC|E2)", re.IGNORECASE
+        r"RIGHT\W*(EYE|EOG)|R\W*EOG|EOG[\W_]*(RIGHT|R|2)(?![A-Z])\)?|(EOG[\W_]*)?(ROC|E-?2)", re.IGNORECASE
     ),
 }
 _ISRUC_CHIN, _ISRUC_EYES = "X1", {"ROC-A1", "E2-M1", "ROC"}
@@ -50,6 +58,24 @@ def channels_of(source: Any) -> list[Channel]:
     if isinstance(source, str | os.PathLike):
         return open_channels(Path(source))
     return raw_channels(source, "the Raw") if hasattr(source, "ch_names") else []
+
+
+def with_labels(inputs: Inputs, named: Sequence[Input], *, only_those: bool = False) -> Inputs:
+    """The first of each kind names the model's first input of that kind, and so on. An eye keeps its side's place."""
+    unnamed = Input("", is_left_out=only_those)
+    by_kind = {kind: [each for each in named if each.kind == kind] for kind in KINDS}
+    sides = [next(map(_side, each.prefer), None) for each in inputs.channels if each.kind == "eog"]
+    if (
+        len(sides) == 2
+        and len(eyes := by_kind["eog"]) in (1, 2)
+        and sides[1]
+        and sides[0] != _side(eyes[0].label) == sides[1]
+    ):
+        by_kind["eog"] = [*eyes, unnamed][1::-1]
+    given = {kind: iter(own) for kind, own in by_kind.items()}
+    pairs = ((each, next(given[each.kind], unnamed)) for each in inputs.channels)
+    channels = (each._replace(label=own.label, is_left_out=own.is_left_out) for each, own in pairs)
+    return dataclasses.replace(inputs, channels=tuple(channels))
 
 
 def find_others(
@@ -93,7 +119,7 @@ def find_others(
             found[i] = own
     for candidates in (preferred, by_kind):
         for i, wanted in enumerate(inputs.others):
-            if not (wanted.label or found[i]):
+            if not (wanted.label or wanted.is_left_out or found[i]):
                 found[i] = next(filter(is_free, filter(None, candidates(wanted))), None)
     return found
 
@@ -181,12 +207,18 @@ def _eog_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
 
 
 def chin_channels(channels: Sequence[Channel]) -> list[Channel]:
-    """Those that name the chin come before those that only say EMG."""
+    """Those that name the chin come first, and those that say more than EMG come last: they may be another muscle."""
     labels = {each.label for each in channels}
     muscles = [each for each in channels if each.type == "emg" or CHIN.search(each.label)]
     chins = [each for each in muscles if not any(no.search(each.label) for no in (LIMB, _OTHER_MUSCLE, NOT_A_SIGNAL))]
     unnamed = [each for each in channels if each.label == _ISRUC_CHIN and labels & _ISRUC_EYES]
-    return sorted(chins, key=lambda each: not re.search("CHIN|KINN|MENT", each.label, re.IGNORECASE)) or unnamed
+
+    def rank(channel: Channel) -> tuple[bool, bool]:
+        return not re.search(r"CHIN|KINN|\bKIN\b|MENT", channel.label, re.IGNORECASE), not _PLAIN_EMG.fullmatch(
+            channel.label
+        )
+
+    return sorted(chins, key=rank) or unnamed
 
 
 def _chin_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
@@ -198,7 +230,7 @@ def _chin_leads(channels: Sequence[Channel]) -> Iterator[Channel]:
     )
     electrodes = [_CHIN_ELECTRODE.fullmatch(each.label) for each in chins]
     if is_common and electrodes and (first := electrodes[0]):
-        others = [i for i, own in enumerate(electrodes) if i and own and own["stem"] == first["stem"]]
+        others = [i for i, own in enumerate(electrodes) if i and own and own["stem"].upper() == first["stem"].upper()]
         yield from filter(None, (lead_of(chins, Choice(0, i)) for i in others[:1]))
     yield from chins
 

@@ -1,16 +1,16 @@
 """A model's inputs, as `data.inputs` names them."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.recordings.channels import parse_lead
 
 KINDS = ("eeg", "eog", "emg")
-EOG = re.compile(r"EOG|EYE|\b(?:[LR]OC|E[12])(?:\b|_|[AM]\d)", re.IGNORECASE)
-CHIN = re.compile(r"(?<!MA)CHIN|KINN|(?<![A-Z])(SUB)?MENT|EMG", re.IGNORECASE)
+EOG = re.compile(r"EOG|EYE|\b(?:[LR]OC|E-?[12])(?:\b|_|[AM]\d)", re.IGNORECASE)
+CHIN = re.compile(r"(?<!MA)CHIN|KINN|\bKIN\b|(?<![A-Z])(SUB)?MENT|EMG", re.IGNORECASE)
 _MOST_INPUTS = 32
 
 
@@ -22,6 +22,8 @@ class Input(NamedTuple):
     """The leads that a model was trained on."""
     number: int = 0
     """Counted from 1 among the inputs of its kind. It is 0 if there is only one."""
+    is_left_out: bool = False
+    """Whether the model is to be evaluated without it."""
 
     @property
     def name(self) -> str:
@@ -69,13 +71,6 @@ class Inputs:
             if i != self.position
         )
 
-    def with_labels(self, named: Sequence[Input]) -> "Inputs":
-        """The first of each kind names the model's first input of that kind, and so on. The rest are left out."""
-        by_kind = {kind: iter([each.label for each in named if each.kind == kind]) for kind in KINDS}
-        return replace(
-            self, channels=tuple(each._replace(label=next(by_kind[each.kind], "")) for each in self.channels)
-        )
-
 
 def named_input(text: str) -> Input | None:
     """Reads `KIND=LABEL`."""
@@ -103,6 +98,5 @@ def kind_of(label: str) -> str | None:
 
 def split_channels(names: Iterable[str | None]) -> tuple[list[str], list[str]]:
     """Sorts the values of `--channel` into leads to score, and `KIND=LABEL` for a model's other inputs."""
-    parsed = [(name, named_input(name)) for name in filter(None, names)]
-    leads = [found.label if found else name for name, found in parsed if not found or found.kind == "eeg"]
-    return leads, [name for name, found in parsed if found and found.kind != "eeg"]
+    given = list(filter(None, names))
+    return [name for name in given if not named_input(name)], [name for name in given if named_input(name)]
