@@ -17,7 +17,7 @@ from sleepfc_jax.analysis.scorers import CLASSES, Agreement, Scorer, SharedNight
 from sleepfc_jax.errors import InputError, by_warning, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.hypnograms.times import DAY_S, seconds_of_day
-from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder
 from sleepfc_jax.nights.cohort_warnings import mixed_codes, repeated_subjects
 from sleepfc_jax.nights.finding import find_nights
 from sleepfc_jax.nights.in_bed import repeated_time_warning
@@ -90,7 +90,7 @@ def read_agreement(
     if classes not in (None, *CLASSES):
         raise InputError("classes", f"{classes!r} is not known", "Give 5, 4, 3 or 2.")
 
-    for path in (path for path in sources.values() if RunFolder(path).is_run):
+    for path in (path for path in sources.values() if RunFolder(path).is_run or FoldFolder(path).finished):
         raise InputError(
             path, "it is a run's folder", "Use `sleepfc compare`, which also takes other programs' stages."
         )

@@ -80,7 +80,7 @@ def _by_subject(nights: Sequence[Predictions]) -> list[dict[str, Any]]:
 
 def _by_dataset(nights: Sequence[Predictions], dataset_of: Mapping[str, str]) -> list[dict[str, Any]]:
     rows = []
-    for name in sorted(set(dataset_of.values())):
+    for name in sorted({dataset_of[night.subject] for night in nights}):  # given folds may test only some
         own = [night for night in nights if dataset_of[night.subject] == name]
         sizes = {"subjects": len({night.subject for night in own}), "recordings": len(own)}
         rows.append({"dataset": name} | sizes | agreement_of(own))

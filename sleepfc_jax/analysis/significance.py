@@ -36,7 +36,8 @@ def over_subjects(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) ->
 
 def resampled(counts: ArrayLike, metrics: Callable[[np.ndarray], object]) -> np.ndarray:
     """Returns (metrics, resamples), of the summed counts of subjects. One person's epochs are not independent."""
-    own = np.asarray(counts)
+    if len(own := np.asarray(counts)) < 2:
+        return np.full((np.size(np.array(metrics(own.sum(0)), float)), 1), np.nan)
     with warnings.catch_warnings(action="ignore"):  # SciPy warns when a metric is undefined
         result = stats.bootstrap(
             [np.arange(len(own))],

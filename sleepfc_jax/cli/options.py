@@ -68,8 +68,8 @@ def add_figures(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--figures", choices=FIGURE_FORMATS, help=about)
 
 
-def add_hypnogram_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("how to read a hypnogram").add_argument
+def add_hypnogram_options(parser: argparse.ArgumentParser, title: str = "how to read a hypnogram") -> None:
+    add = parser.add_argument_group(title).add_argument
     add("--codes", metavar="S", help="what its numbers mean: aasm (4 is REM), rk (4 is N3, 5 is REM), or 0=W,1=N1,...")
     add("--epoch-seconds", metavar="N", type=float, help="the length of its epochs, if it is not 30 s")
     add("--stage-column", metavar="NAME", help="the column that holds its stages, by heading or number; or the rater")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from sleepfc_jax.cli.options import add_config, add_hosts, add_workdir, joining_hosts
+from sleepfc_jax.cli.options import add_config, add_hosts, add_hypnogram_options, add_workdir, joining_hosts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", metavar="N", type=int, default=1, help=about)
     about = "add a row with another program's predictions, as `sleepfc compare` takes them; repeat the flag for several"
     parser.add_argument("--predictions", metavar="[NAME=]PATH", action="append", default=[], help=about)
+    add_hypnogram_options(parser, "how to read a hypnogram of --predictions")
     add_hosts(parser)
 
 
@@ -38,23 +39,25 @@ def run(args: argparse.Namespace) -> int:
         print_table(["Run", "Changes", "State", "Folder"], rows)
         return 0
 
-    from sleepfc_jax.formats.hypnograms.options import DEFAULT_OPTIONS
+    from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
     from sleepfc_jax.studies.comparing import compare, named_rows
-    from sleepfc_jax.studies.running import plan_study, run_study
+    from sleepfc_jax.studies.running import check_predictions, plan_study, run_study
     from sleepfc_jax.system.interrupts import saving_on_interrupt
     from sleepfc_jax.training.sweep.hosts import this_host
     from sleepfc_jax.training.sweep.runtime import split_cpu
 
-    table = study.with_rows(named_rows(args.predictions))
+    others, options = named_rows(args.predictions), HypnogramOptions.of(args)
+    table = study.with_rows(others)
     split_cpu(study.runs[0].config)
     with joining_hosts(args):
         plans = plan_study(study, folds=args.folds, host=this_host())
+        check_predictions([path for paths in others.values() for path in paths], plans[study.runs[0].name], options)
         with saving_on_interrupt() as stop:
             failures = run_study(study, plans, stop)
         if left := [run.name for run in study.runs if not run.finished]:
             print(f"{workdir} is incomplete. The runs are compared when these have finished too: {', '.join(left)}")
             return 1 if failures else 0
-        publish_comparison(compare(table, DEFAULT_OPTIONS), study.title, workdir)
+        publish_comparison(compare(table, options), study.title, workdir)
         if study.features:
             from sleepfc_jax.studies.features import draw_features
 

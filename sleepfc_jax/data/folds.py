@@ -59,7 +59,7 @@ class Splitter:
     def from_file(self, path: Path, subject_of: Mapping[str, str]) -> list[Split]:
         """`subject_of` knows each subject and recording by name. Validation subjects are drawn if none are given."""
         subjects, splits, tested = sorted(set(subject_of.values()), key=natural_order), [], set[str]()
-        for number, fold in enumerate(_read_folds(path)):
+        for number, fold in enumerate(read_folds(path)):
             if unknown := [name for names in fold for name in names if name not in subject_of]:
                 cause = f"fold {number} names {listing(unknown, 3)}, which the dataset lacks"
                 raise InputError(path, cause, f"Name its subjects ({listing(subjects, 3)}) or its recordings.")
@@ -70,6 +70,9 @@ class Splitter:
             if twice := sorted(tested & test):
                 raise InputError(path, f"it tests {listing(twice, 3)} in two folds", "Test each subject once.")
             tested |= test
+            if len(train) < 2 and not held:
+                cause = f"fold {number} has no validation subject, and too few training subjects to spare one"
+                raise InputError(path, cause, "Give it more subjects.")
             parts = Split(*([name for name in subjects if name in part] for part in (train, held, test)))
             splits.append(parts if held else self._split(parts.train, set(), number + 1)._replace(test=parts.test))
         return splits
@@ -105,7 +108,7 @@ class Splitter:
         return self.validation or max(1, round(_VALIDATION_SHARE * len(candidates)))
 
 
-def _read_folds(path: Path) -> list[Split]:
+def read_folds(path: Path) -> list[Split]:
     remedy = 'Give a list of folds, such as [{"train": ["a", "b"], "validation": ["c"], "test": ["d"]}, ...].'
     try:
         folds = json.loads(decode_text(read_bytes(path)))

@@ -39,7 +39,7 @@ def _row(run: Mapping[str, Any], data: str) -> dict[str, Any]:
     for name in HEADLINE:
         row[f"{name}_low"], row[f"{name}_high"] = run["intervals"][name] or (None, None)
     row |= {"seeds": run["seeds"]} | metrics(run["sd"], "{}_sd") | metrics(run["validation"], "validation_{}")
-    return row | metrics(run["paper"], "paper_{}", ())
+    return row | metrics(run["validation_sd"], "validation_{}_sd", ()) | metrics(run["paper"], "paper_{}", ())
 
 
 def write_feature_map(path: Path, points: Mapping[str, np.ndarray], stages: Stages, *, simulated: bool) -> None:

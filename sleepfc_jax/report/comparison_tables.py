@@ -87,7 +87,8 @@ def latex(title: str, comparison: Comparison) -> str:
 
 
 def _extent(comparison: Comparison) -> str:
-    text = "The test sets have {subjects} subjects and {epochs:,} epochs, in {folds} folds.".format_map(comparison)
+    text = "The test sets have {subjects} subjects and {epochs:,} epochs, in {folds} fold".format_map(comparison)
+    text += "s." if comparison["folds"] > 1 else "."
     seeds = sorted({run["seeds"] for run in comparison["runs"]} - {1})
     return text + (f" A figure with ± is the mean and SD over {' or '.join(map(str, seeds))} seeds." if seeds else "")
 
@@ -113,7 +114,7 @@ def _f1(run: Run) -> list[str]:
 
 
 def _validation(run: Run, names: Sequence[str]) -> list[str]:
-    return [_with_sd(run["validation"] and run["validation"][name], None) for name in names]
+    return [_with_sd(*(run[key] and run[key][name] for key in ("validation", "validation_sd"))) for name in names]
 
 
 def _beside_paper(run: Run, name: str) -> str:

@@ -13,13 +13,15 @@ from sleepfc_jax.analysis.metrics import HEADLINE, agreement
 from sleepfc_jax.analysis.published import published
 from sleepfc_jax.analysis.run_metrics import agreement_of, grouped
 from sleepfc_jax.analysis.significance import intervals, paired_tests
-from sleepfc_jax.errors import InputError
+from sleepfc_jax.config.fields import restore, training_seed
+from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.stored.model_file import read_model
 from sleepfc_jax.formats.stored.run_folder import Predictions, RunFolder
 from sleepfc_jax.stages import STAGES
 from sleepfc_jax.studies.predictions import check_same_epochs, of_other_program, of_run, truths
 from sleepfc_jax.system.progress import track
+from sleepfc_jax.training.saving.record import fixed_settings
 
 Rows = Mapping[str, Sequence[Path]]
 """For each row of the table, a run's folder or another program's predictions for each seed."""
@@ -77,7 +79,12 @@ def compare(rows: Rows, options: HypnogramOptions) -> dict[str, Any]:
 
     staged, warnings = _on_shared_epochs(runs)
     tested = staged[first.path]
-    staged |= {path: of_other_program(path, first, tested, options) for path in paths if path not in runs}
+    for path in (path for path in paths if path not in runs):
+        staged[path], own = of_other_program(path, first, tested, options)
+        warnings += [f"in {path.name}, {warning}" for warning in own]
+    warnings += [warning for name, seeds in rows.items() for warning in _not_seeds(name, list(map(runs.get, seeds)))]
+    for warning in warnings:
+        log.warning("%s", warning)
     table, folds = [], {}
     for name, seeds in track(rows.items(), "Comparing runs", len(rows)):
         nights = [staged[path] for path in seeds]
@@ -96,7 +103,8 @@ def compare(rows: Rows, options: HypnogramOptions) -> dict[str, Any]:
 
 def _on_shared_epochs(runs: Mapping[Path, RunFolder]) -> tuple[dict[Path, list[Predictions]], list[str]]:
     """Each lead has its own epochs without EEG, and a protocol may keep those. Nothing else may differ."""
-    staged = {path: of_run(run) for path, run in runs.items()}
+    read = {path: of_run(run) for path, run in runs.items()}
+    staged, warnings = {path: own[0] for path, own in read.items()}, [each for own in read.values() for each in own[1]]
     own, first = {path: truths(nights) for path, nights in staged.items()}, next(iter(runs))
     shared, signals = set.intersection(*map(set, own.values())), {path: _signal(run) for path, run in runs.items()}
     for path, truth in own.items():
@@ -114,10 +122,25 @@ def _on_shared_epochs(runs: Mapping[Path, RunFolder]) -> tuple[dict[Path, list[P
     for path, nights in staged.items():
         kept = (night for night in map(only_shared, nights) if night.epochs.size)
         staged[path] = sorted(kept, key=lambda night: order[night.recording])
-    if not (left_out := len(set().union(*own.values()) - shared)):
-        return staged, []
-    log.warning(warning := f"{left_out:,} epochs have no EEG in some of the runs, and were left out of all")
-    return staged, [warning]
+    if left_out := len(set().union(*own.values()) - shared):
+        warnings.append(f"{left_out:,} epochs have no EEG in some of the runs, and were left out of all")
+    return staged, warnings
+
+
+def _not_seeds(name: str, seeds: Sequence[RunFolder | None]) -> list[str]:
+    """Warns if a row's SD would not be that between the seeds of one method."""
+    configs = [restore(run.read_record()["config"]) for run in seeds if run]
+    settings = [fixed_settings(config) for config in configs]
+    fields = sorted({field for own in settings for field in own if len({repr(s.get(field)) for s in settings}) > 1})
+    if 0 < len(configs) < len(seeds):
+        cause = "only some of them are runs of sleepfc"
+    elif others := [field for field in fields if field != "train.seed"]:
+        cause = f"they differ in {listing(others, 3)}"
+    elif len(set(map(training_seed, configs))) < len(configs):
+        cause = "some have the same train.seed"
+    else:
+        return []
+    return [f"the runs named {name} count as seeds of one method, but {cause}"]
 
 
 def _signal(run: RunFolder) -> tuple[object, ...]:
@@ -130,7 +153,7 @@ def _test_metrics(seeds: Sequence[Sequence[Predictions]]) -> dict[str, Any]:
     each = list(map(agreement_of, seeds))
     return _over_seeds(each) | {
         "seeds": len(seeds),
-        "sd": _over_seeds(each, lambda values: np.std(values, ddof=1)) if seeds[1:] else None,
+        "sd": _sd(each),
         "intervals": intervals(*(grouped(nights, "subject") for nights in seeds)),
     }
 
@@ -138,15 +161,20 @@ def _test_metrics(seeds: Sequence[Sequence[Predictions]]) -> dict[str, Any]:
 def _about_runs(seeds: Sequence[RunFolder | None]) -> dict[str, Any]:
     """Nothing of this is known of another program."""
     if len(runs := list(filter(None, seeds))) < len(seeds):
-        return dict.fromkeys(("parameters", "validation", "paper"))
+        return dict.fromkeys(("parameters", "validation", "validation_sd", "paper"))
     model = runs[0].fold(0).model
     confusions = [[fold.read_validation() for fold in run.folds()] for run in runs]
-    is_validated = all(map(all, confusions))
+    validated = [agreement(np.array(own).sum(0)) for own in confusions] if all(map(all, confusions)) else []
     return {
         "parameters": read_model(model).parameters if model.is_file() else None,
-        "validation": _over_seeds([agreement(np.array(own).sum(0)) for own in confusions]) if is_validated else None,
+        "validation": _over_seeds(validated) if validated else None,
+        "validation_sd": _sd(validated),
         "paper": published(runs[0].read_record()),
     }
+
+
+def _sd(seeds: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    return _over_seeds(seeds, lambda values: np.std(values, ddof=1)) if seeds[1:] else None
 
 
 def _over_seeds(seeds: Sequence[Mapping[str, Any]], summary: Callable[[Any], Any] = np.mean) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import logging
 import shutil
 import threading
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from ml_collections import ConfigDict
 
@@ -12,11 +13,13 @@ from sleepfc_jax.config.fields import phases
 from sleepfc_jax.data.dataset import Dataset, dataset_for
 from sleepfc_jax.errors import InputError
 from sleepfc_jax.formats.files.shared_disk import Lock, exists
+from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.stored.run_folder import FoldFolder, RunFolder
 from sleepfc_jax.run_results import gather_results
 from sleepfc_jax.studies.comparing import comparable
 from sleepfc_jax.studies.definition import Study, Variant
 from sleepfc_jax.studies.features import check_modules
+from sleepfc_jax.studies.predictions import read_other_program
 from sleepfc_jax.training.plan import Plan, plan_cross_validation
 from sleepfc_jax.training.saving.upgrade import with_oldest_protocol
 from sleepfc_jax.training.sweep.hosts import ALONE, Host
@@ -50,6 +53,12 @@ def plan_study(study: Study, *, folds: Sequence[int] | None = None, host: Host =
     if study.features:
         check_modules(plans[study.runs[0].name].learner, study.features)
     return plans
+
+
+def check_predictions(paths: Sequence[Path], plan: Plan, options: HypnogramOptions) -> None:
+    """Reads other programs' predictions before training, so that a file that can't be read is not found days later."""
+    for path in (path for path in paths if not RunFolder(path).config.exists()):
+        read_other_program(path, plan.dataset.record()["nights"], {}, options)
 
 
 def run_study(study: Study, plans: Mapping[str, Plan], stop: threading.Event) -> list[FoldFailedError]:

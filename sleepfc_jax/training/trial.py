@@ -23,7 +23,7 @@ from sleepfc_jax.config.defaults import default_config
 from sleepfc_jax.config.fields import in_phase, phases
 from sleepfc_jax.config.pool import pooled_datasets
 from sleepfc_jax.data.cache import cache_folder
-from sleepfc_jax.data.folds import Splitter
+from sleepfc_jax.data.folds import Splitter, read_folds
 from sleepfc_jax.data.labelled_night import CachedInput, LabelledNight
 from sleepfc_jax.data.windows import TrainingWindows, Window
 from sleepfc_jax.errors import InputError, TrainingError, describe, one_line
@@ -194,7 +194,7 @@ def _forecast(
     cv, slots, steps = config.cv, placement.slots, 0
     seconds = dict.fromkeys(("steps_s", "feeding_s", "validation_s"), 0.0)
     people = [str(number) for number in range(subjects)]
-    split = Splitter(cv.validation_subjects, 0).cross_validation(people, _folds(config))[0]
+    split = Splitter(cv.validation_subjects, 0).cross_validation(people, max(2, _folds(config)))[0]
     for phase in phases(config):
         own, speed = in_phase(config, phase), speeds[min(phase, 1)]
         window, size = Window.of(own), own.train.batch_size
@@ -222,6 +222,8 @@ def _forecast(
 
 
 def _folds(config: ConfigDict) -> int:
+    if config.cv.splits:
+        return len(read_folds(Path(config.cv.splits).expanduser()))
     return max(2, len(pooled_datasets(config.data))) if config.cv.by_dataset else int(config.cv.folds)
 
 

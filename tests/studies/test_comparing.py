@@ -13,8 +13,10 @@ from sklearn.metrics import cohen_kappa_score, f1_score
 
 import sleepfc_jax
 from sleepfc_jax.analysis.significance import holm
+from sleepfc_jax.config import add_dataset
 from sleepfc_jax.formats.recordings.edf import read_recording
 from sleepfc_jax.formats.stored.run_folder import RunFolder
+from sleepfc_jax.simulator.cohort import write_cohort
 from sleepfc_jax.studies.definition import load_study
 from tests.builders import ROOT, TINY, assert_refused, eeg, read_rows
 
@@ -55,7 +57,7 @@ def test_another_programs_stages_count_alike_in_every_form(sleepfc, trained, gue
     rows.sample(frac=1, random_state=0).drop(columns="truth").to_csv(tmp_path / "shuffled.csv", sep=";")
     places.assign(stage=codes).to_csv(tmp_path / "codes.csv", index=False)
     places.join(pd.DataFrame(0.1 + np.eye(5)[codes] / 2, columns=SHARES)).to_csv(tmp_path / "shares.csv", index=False)
-    rows.assign(note="x" * 4000).to_csv(tmp_path / "large.csv", index=False)
+    rows.assign(note="x" * 4000).to_csv(tmp_path / "large.csv", index=False, sep="\t")
     (tmp_path / "folder").mkdir()
     for name, own in rows.groupby("recording"):
         (tmp_path / "folder" / f"{name}-hypnogram.txt").write_text("\n".join(own["stage"]))
@@ -104,6 +106,76 @@ def test_a_runs_folder_is_checked_too(sleepfc, trained, tmp_path, change, kept):
     change(pd.read_csv(trained / "predictions.csv")).to_csv(altered / "predictions.csv", index=False)
     for runs in ((trained, altered), (altered, trained)):
         assert_refused(sleepfc("compare", *runs, "--out", tmp_path / "out"), "predictions.csv")
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "status"),
+    [
+        (lambda r: r.assign(stage=r["stage"].where(r["stage"] == r["truth"], "?")), "no stage for", 2),
+        (lambda r: r.assign(fold=r["fold"] % 2), "the subject or the fold", 2),
+        (lambda r: r.assign(subject="one"), "the subject or the fold", 2),
+        (lambda r: r.assign(stage=r["truth"]), "were changed after the run", 0),
+    ],
+)
+def test_a_runs_changed_stages_or_subjects_do_not_pass_in_silence(sleepfc, trained, tmp_path, change, words, status):
+    altered = shutil.copytree(trained, tmp_path / "altered", ignore=shutil.ignore_patterns("phase_*"))
+    change(pd.read_csv(trained / "predictions.csv")).to_csv(altered / "predictions.csv", index=False)
+    result = sleepfc("compare", trained, altered, "--out", tmp_path / "out")
+    assert (result[0], words in result[2]) == (status, True)
+    assert status or words in (tmp_path / "out" / "table.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({}, "the same train.seed"),
+        ({"seed": 1, "weight_decay": 0.5}, "differ in train.weight_decay"),
+        ({"seed": 1}, ""),
+    ],
+)
+def test_runs_of_one_name_should_differ_in_their_seed_alone(sleepfc, trained, tmp_path, fields, words):
+    other = shutil.copytree(trained, tmp_path / "other", ignore=shutil.ignore_patterns("phase_*"))
+    record = json.loads((other / "config.json").read_text())
+    record["config"]["train"] |= fields
+    (other / "config.json").write_text(json.dumps(record))
+    status, _, err = sleepfc("compare", f"a={trained}", f"a={other}", "--out", tmp_path / "out")
+    assert (status, "count as seeds" in err, words in err) == (0, bool(words), True)
+
+
+def test_a_folders_hypnograms_that_may_be_shifted_or_are_misnamed_are_pointed_out(sleepfc, trained, guesses, tmp_path):
+    def compared(name, write, *flags):
+        shutil.rmtree(folder := tmp_path / "theirs", ignore_errors=True)
+        folder.mkdir()
+        for recording, own in guesses(0).groupby("recording"):
+            write(own[["epoch", "stage"]], folder / name.format(recording))
+        return sleepfc("compare", trained, folder, "--out", tmp_path / "out", *flags)
+
+    assert_refused(compared("{}.csv", lambda rows, path: rows[5:].to_csv(path, index=False)), "--hypnogram-shift 30")
+    status, _, err = compared("{}.txt", lambda rows, path: path.write_text("\n".join(["W"] * 3 + [*rows["stage"]])))
+    assert (status, "differ in length" in err) == (0, True)
+    assert_refused(compared("x{}x.csv", lambda rows, path: rows.to_csv(path, index=False)), "It has xsim-001x")
+    assert compared("{}-PSG.csv", lambda rows, path: rows.to_csv(path, index=False))[0] == 0
+
+
+def test_a_study_refuses_unreadable_predictions_before_it_trains(sleepfc, tiny, guesses, tmp_path):
+    (study := tmp_path / "mine.py").write_text('VARIANTS = {"plain": {}, "HMM": {"decoder": "hmm"}}')
+    guesses().to_csv(tmp_path / "theirs.csv")
+    flags = "--workdir", tmp_path / "out", "--predictions", tmp_path / "theirs.csv", "--stage-column=mine"
+    assert_refused(sleepfc("study", study, *tiny, *flags), "lacks a column", "and mine")
+    assert not list(tmp_path.glob("out/*/fold_*"))
+
+
+@pytest.mark.slow
+def test_given_folds_may_test_one_person_of_one_dataset(sleepfc, cohort, tmp_path):
+    write_cohort(tmp_path / "b", subjects=2, hours=0.5, seed=77)
+    (splits := tmp_path / "splits.json").write_text(json.dumps([{"train": [f"a/{A}", f"a/{B}"], "test": [f"b/{A}"]}]))
+    config = sleepfc_jax.load_config(TINY, {"cv.splits": str(splits), "train.max_steps": 2})
+    add_dataset(config, "a", dir=str(cohort))
+    add_dataset(config, "b", dir=str(tmp_path / "b"))
+    run = sleepfc_jax.train(config, tmp_path / "run")
+    assert [row["dataset"] for row in run.metrics["datasets"]] == ["b"]
+    assert sleepfc("compare", run.path, f"copy={run.path}/predictions.csv", "--out", tmp_path / "out")[0] == 0
+    assert [row["kappa_low"] for row in read_rows(tmp_path / "out" / "table.csv")] == ["", ""]
 
 
 def test_seeds_give_a_mean_and_an_sd_but_no_more_people(compare, guesses, tmp_path):
@@ -226,6 +298,7 @@ def test_given_folds_are_used_and_a_run_is_not_resumed_on_others(sleepfc, tiny, 
         ([{"train": [A, B], "test": [C]}] * 2, "in two folds"),
         ([{"train": [A, "x"], "test": [C]}], "names x"),
         ([{"train": [A], "val": [B], "test": [C]}], "'val'"),
+        ([{"train": [A], "test": [C]}], "too few training subjects"),
         ({"train": [A]}, "not a list"),
     ],
 )
@@ -251,6 +324,7 @@ def test_a_study_gains_a_seed_on_the_same_folds_and_another_programs_row(sleepfc
     plain, decoded, theirs = read_rows(tmp_path / "out" / "table.csv")
     assert (plain["seeds"], decoded["seeds"], theirs["seeds"], theirs["run"]) == ("2", "2", "1", "theirs")
     assert float(plain["kappa_sd"]) == pytest.approx(np.std(kappas, ddof=1), abs=1e-5) != 0
+    assert float(plain["validation_kappa_sd"]) > 0
     assert plain["validation_kappa"] != decoded["validation_kappa"]
 
 

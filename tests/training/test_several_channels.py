@@ -108,7 +108,7 @@ def test_training_warns_of_a_night_without_a_channel_and_refuses_it_without_drop
 def test_training_refuses_an_input_that_is_dead_in_every_night(tmp_path):
     stages, signals = night(0)
     write(tmp_path / "a.edf", stages, signals | {"Chin": 0 * signals["Chin"] + 9})
-    with pytest.raises(InputError, match="the EMG .* is missing or dead in all its nights"):
+    with pytest.raises(InputError, match=r"the EMG .* is missing or dead in all its nights"):
         dataset_for(config(tmp_path))
 
 

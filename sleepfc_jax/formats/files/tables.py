@@ -14,7 +14,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sleepfc_jax.errors import InputError, require_file
 from sleepfc_jax.formats.files.atomic import write_text
@@ -218,10 +218,10 @@ def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     write_csv(path, columns, ([row.get(name) for name in columns] for row in rows))
 
 
-def read_csv(path: Path) -> Iterator[dict[str, str]]:
+def read_csv(path: Path, **dialect: Any) -> Iterator[dict[str, str]]:
     """Reads what `write_csv` wrote."""
     with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        for row in csv.DictReader(file, restval=""):
+        for row in csv.DictReader(file, restval="", **dialect):
             yield {column: cell.removeprefix("'") for column, cell in row.items() if column is not None}
 
 

@@ -88,14 +88,20 @@ def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
         raise InputError(run.path, "another run has taken over this folder", "Give each run a --workdir of its own.")
 
 
+def fixed_settings(config: ConfigDict) -> dict[str, Any]:
+    """The fields that a run's results depend on."""
+    fields = flatten(config) | {"train.seed": training_seed(config)}
+    return {name: value for name, value in fields.items() if unpooled(name) not in _FREE_TO_CHANGE}
+
+
 def _other_settings(record: dict[str, Any], command: str, config: ConfigDict, code: Code | None) -> str | None:
     if record["command"] != command:
         return f"it holds a run of `sleepfc {record['command']}`"
-    then, now = (flatten(each) | {"train.seed": training_seed(each)} for each in (restore(record["config"]), config))
-    if (datasets := datasets_named(then)) != datasets_named(now):
+    stored = restore(record["config"])
+    if (datasets := datasets_named(flatten(stored))) != datasets_named(flatten(config)):
         return f"it holds a run with other datasets ({listing(datasets) or 'a single one'})"
-    fixed = sorted(name for name in then.keys() | now if unpooled(name) not in _FREE_TO_CHANGE)
-    names = ["model.name"] if then["model.name"] != now["model.name"] else fixed
+    then, now = fixed_settings(stored), fixed_settings(config)
+    names = ["model.name"] if then["model.name"] != now["model.name"] else sorted(then.keys() | now)
     values = {name: (then.get(name), now.get(name)) for name in names}
     if changes := [f"{name} was {old!r}, is {new!r}" for name, (old, new) in values.items() if old != new]:
         return f"it holds a run with another config ({listing(changes, 3)})"
