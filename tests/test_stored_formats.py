@@ -20,7 +20,7 @@ from tests.builders import ROOT, assert_refused, probabilities, read_rows, sine
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4], ids="version_{}".format)
+@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5], ids="version_{}".format)
 def stored(request, tmp_path_factory):
     """Four short simulated nights, a config, and the two-fold run that a release made of them."""
     folder = tmp_path_factory.mktemp("stored")
@@ -131,6 +131,14 @@ def test_a_stored_scoring_is_still_its_models(copy):
     stored = read_rows(copy / "scored" / "sim-001.csv")
     assert_allclose(load_model("start.npz").score("nights/sim-001.edf").probabilities, probabilities(stored), atol=1e-4)
     assert read_hypnogram("scored/sim-001.csv") == [row["stage"] for row in stored]
+
+
+@pytest.mark.parametrize("stored", [5], indirect=True)
+@pytest.mark.parametrize("name", ["channels", "own"])
+def test_a_stored_model_of_three_inputs_gives_its_stored_probabilities(stored, name):
+    """The second is a user's network, which runs from its graph without its code."""
+    night = load_model(stored / f"{name}.npz").score(stored / "psg" / "sim-001.edf")
+    assert_allclose(night.probabilities, probabilities(read_rows(stored / f"{name}.csv")), atol=1e-4)
 
 
 def numbers(value, path=()):
