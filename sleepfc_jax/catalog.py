@@ -59,6 +59,8 @@ class ModelSpec:
     """This field and `optimizer` name functions like those that `register_model` takes."""
     pretraining_weights: str = ""
     """The `loss_weights` of phase 0, if it has its own."""
+    dropout_rng: str = ""
+    """One of JAX's other generators. Philox is much faster on a CPU, but would change an earlier release's runs."""
     registration: Registration | None = None
 
 
@@ -100,7 +102,9 @@ _ANY_AMPLIFIER = {
 }
 _STEADY = {"average": 0.99, "random_gain": 1.4, "random_sign": True, "validation_epochs": 6000}
 
+_BASELINE: dict[str, Any] = {"dropout_rng": "philox2x32"}
 _OF_SEQUENCES: dict[str, Any] = {
+    **_BASELINE,
     "limits": {"dropout": _SHARE, "spectral_hidden": _OPTIONAL_SIZE, "bands": Range(1, 64), ".*": _SIZE},
     "labels": ("last", "all"),
 }
@@ -246,6 +250,7 @@ MODELS = {
         },
     ),
     "attnsleep": ModelSpec(
+        **_BASELINE,
         module=f"{_BASELINES}.attnsleep:AttnSleep",
         optimizer=f"{_BASELINES}.attnsleep:optimizer",
         limits={"layers": _OPTIONAL_SIZE, "dropout": _SHARE, ".*": _SIZE},

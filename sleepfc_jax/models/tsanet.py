@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -24,7 +25,10 @@ class ConvUnit(nn.Module):
     def __call__(self, x: Float[Array, "batch steps channels"], *, train: bool) -> Features:
         kernel, stride, padding = self.sizes
         x = Conv(self.width, kernel, stride, padding=(padding, padding), use_bias=False, name="conv")(x)
-        return nn.gelu(BatchNorm(name="norm")(x, train=train), approximate=False)
+        x = BatchNorm(name="norm")(x, train=train)
+        return (
+            x * (1 + jax.lax.erf(x * 0.5**0.5)) / 2
+        )  # GELU. `nn.gelu` uses erfc, which is three times slower on a CPU
 
 
 class Branch(nn.Module):

@@ -94,6 +94,7 @@ class Learner:
     blends_heads: bool = False
     kinds: tuple[str, ...] = ("eeg",)
     channel_dropout: float = 0
+    dropout_rng: str = ""
 
     @classmethod
     def of(cls, config: ConfigDict) -> "Learner":
@@ -118,6 +119,7 @@ class Learner:
             blends_heads=bool(train.gradient_blending),
             kinds=Inputs.parse(config.data.inputs).kinds,
             channel_dropout=train.channel_dropout if window.channels > 1 else 0,
+            dropout_rng=entry.dropout_rng,
         )
 
     def init(self, seed: ArrayLike, weights: str = "flax") -> Variables:
@@ -164,6 +166,8 @@ class Learner:
     def loss(self, params: dict[str, Any], state: State, batch: Batch) -> tuple[Array, Variables]:
         """Returns the mean loss over the batch's scored epochs, and the new batch statistics."""
         augment_key, dropout_key = jax.random.split(jax.random.fold_in(state.key, state.step))
+        if self.dropout_rng:
+            dropout_key = jax.random.key(jax.random.bits(dropout_key), impl=self.dropout_rng)
         logits, collections = self.apply(
             {"params": params["network"], **state.collections},
             self._augment(augment_key, batch.signal),

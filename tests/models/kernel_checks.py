@@ -44,6 +44,8 @@ def check_convolution():
     cases = [(771, 1, 3, 64, (1, 1)), (37, 50, 3, 80, (1, 1)), (2, 5, 7, 3, (6, 0)), (9, 3, 2, 17, (4, 3))]
     # In Winograd's form, with each remainder of its groups of four steps.
     cases += [(771, 48, 3, 80, (1, 1)), (97, 64, 3, 48, (2, 0)), (100, 144, 3, 50, (0, 0)), (96, 48, 3, 64, (1, 1))]
+    # Longer kernels are cut into pieces of three taps, and the last piece may be short.
+    cases += [(63, 48, 8, 64, (3, 4)), (301, 48, 7, 50, (6, 0)), (58, 64, 5, 48, (0, 0)), (49, 48, 6, 48, (2, 3))]
     for steps, channels, taps, width, padding in cases:
         inputs = normal(2, steps, channels), normal(taps, channels, width, seed=2), normal(width, seed=3)
         assert_same(partial(kernel_convolution, padding=padding), partial(plain, padding=padding), *inputs)

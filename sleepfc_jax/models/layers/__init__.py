@@ -46,10 +46,14 @@ def max_pool(x: Features, size: int) -> Float[Array, "batch pooled width"]:
 
 
 def overlapping_max_pool(x: Features, kernel: int, stride: int, padding: int) -> Float[Array, "batch pooled width"]:
-    """Matches PyTorch's max pooling. It reshapes where the kernel and stride allow, and shifts slices otherwise."""
+    """Matches PyTorch's max pooling. Pairwise maxima have a much faster gradient on a CPU than `reduce_window`."""
     length, shared = (x.shape[1] + 2 * padding - kernel) // stride + 1, math.gcd(kernel, stride)
-    x = max_pool(jnp.pad(x, ((0, 0), (padding, padding), (0, 0)), constant_values=-jnp.inf), shared)
-    return functools.reduce(jnp.maximum, (x[:, i :: stride // shared][:, :length] for i in range(kernel // shared)))
+    x = pad_to_multiple(jnp.pad(x, ((0, 0), (padding, padding), (0, 0)), constant_values=-jnp.inf), shared)
+    x = functools.reduce(jnp.maximum, jnp.split(x.reshape(len(x), -1, shared * x.shape[2]), shared, axis=2))
+    covered = 1
+    while shift := min(covered, kernel // shared - covered):  # each round doubles the groups that a step covers
+        x, covered = jnp.maximum(x[:, shift:], x[:, :-shift]), covered + shift
+    return x[:, :: stride // shared][:, :length]
 
 
 def mean_pool(x: Features, size: int) -> Float[Array, "batch pooled width"]:

@@ -67,7 +67,7 @@ def _envelopes(signal: Array, kernel: Array) -> Array:
 _CPU_CASES = (
     _Case("cpu_kernel", "attention", attention, ((2, 131, 2, 16),) * 3),
     _Case("cpu_kernel", "convolution", _convolution, ((2, 301, 16), (5, 16, 80), (80,))),
-    _Case("cpu_kernel", "Winograd's convolution", _convolution, ((2, 301, 48), (3, 48, 80), (80,))),
+    _Case("cpu_kernel", "Winograd's convolution", _convolution, ((2, 301, 48), (8, 48, 80), (80,))),
     _Case("cpu_kernel", "batch norm and pooling", _activation, ((2, 300, 48), (2, 1, 48), (2, 1, 48), ())),
     _Case("cpu_kernel", "layer norm", _layer_norm, ((2, 300, 48), (48,), (48,))),
     _Case("cpu_kernel", "envelopes", _envelopes, ((2, 750, 1), (25, 1, 32))),

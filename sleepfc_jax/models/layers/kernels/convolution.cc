@@ -20,7 +20,7 @@ std::function<void(int64_t)> Convolving(Array x, Input kernel, int64_t taps, int
                                         Array y) {
   const int64_t channels = x.shape[2], width = y.shape[2];
   if (y.shape[1] > 0 && winograd::Pays(x, taps, width)) {
-    return [=, mixed = std::make_shared<winograd::Kernel>(kernel, channels, width)](int64_t index) {
+    return [=, mixed = std::make_shared<winograd::Kernel>(kernel, taps, channels, width)](int64_t index) {
       const Span span = Span::Of(y, index);
       mixed->Convolve(x, before, bias, span, span.In(y));
     };
@@ -44,7 +44,7 @@ void SumGradients(const Array& x, const Array& d_y, int64_t taps, int64_t before
   const int64_t inputs = taps * x.shape[2], width = d_y.shape[2];
   std::fill_n(sums.data, (inputs + 1) * width, 0.F);
   std::optional<winograd::Gradient> mixed;
-  if (winograd::Pays(x, taps, width)) mixed.emplace(x.shape[2], width);
+  if (winograd::Pays(x, taps, width)) mixed.emplace(taps, x.shape[2], width);
   for (int64_t index = first; index < end; ++index) {
     const Span span = Span::Of(d_y, index);
     if (mixed) {

@@ -1,6 +1,8 @@
-// A convolution with three taps in Winograd's form F(4, 3), which takes half the multiplications (Lavin and Gray 2016).
+// A convolution in Winograd's form F(4, 3), which saves up to half the multiplications (Lavin and Gray 2016).
 // Six steps of the input give four of the output. Input and kernel are each mixed into six matrices, these are
 // multiplied in pairs, and the six products are mixed into the output.
+// A longer kernel is cut into pieces of three taps. Each piece reads the input three steps later than the one before,
+// and those shifted inputs lie side by side as if they were further channels.
 
 #pragma once
 
@@ -77,10 +79,19 @@ template <size_t kFrom, size_t kTo, typename Get, typename Put>
   }
 }
 
-// Mixing pays if there are enough channels, and enough steps to share the mixed kernel.
+constexpr int64_t Pieces(int64_t taps) { return (taps + 2) / 3; }
+
+// Mixing pays if there are enough channels, and enough steps to share the mixed kernel. Four taps would save too
+// little.
 inline bool Pays(const Array& x, int64_t taps, int64_t width) {
   const int64_t channels = x.shape[2];
-  return taps == kTaps && channels % kLanes == 0 && std::min(channels, width) >= 48 && x.shape[1] >= 96;
+  const bool is_wide = channels % kLanes == 0 && std::min(channels, width) >= 48;
+  return is_wide && (taps == kTaps ? x.shape[1] >= 96 : taps > 4 && x.shape[1] >= 24);
+}
+
+// The row of a kernel of (taps * channels, width) that belongs to one tap of a piece, and one of its shifted channels.
+constexpr int64_t KernelRow(int64_t tap, int64_t shifted, int64_t channels) {
+  return (shifted / channels * 3 + tap) * channels + shifted % channels;
 }
 
 static thread_local std::array<std::vector<Vector>, 2> kept;
@@ -99,16 +110,18 @@ struct Terms {
   Output operator[](int64_t term) const { return first.From(term * (groups + 1)); }
 };
 
-[[gnu::noinline]] inline Terms MixInput(const Array& x, Span span, int64_t before) {
+[[gnu::noinline]] inline Terms MixInput(const Array& x, Span span, int64_t before, int64_t pieces) {
   const int64_t channels = x.shape[2];
-  const Terms terms(Terms::kInput, span, channels);
-  const Patches patches(x, span.window, span.first - before, 4 * terms.groups, kTaps);
-  const Input steps = patches;
+  const Terms terms(Terms::kInput, span, pieces * channels);
+  const Patches patches(x, span.window, span.first - before, 4 * terms.groups, 3 * pieces);
   for (int64_t group = 0; group < terms.groups; ++group) {
-    for (int64_t c = 0; c < channels; c += kLanes) {
-      Mix(
-          kOfInput, [&](int64_t i) { return Load(steps.At(4 * group + i) + c); },
-          [&](int64_t term, Vector sum) { Store(terms[term].At(group) + c, sum); });
+    for (int64_t piece = 0; piece < pieces; ++piece) {
+      const Input steps = patches.From(4 * group + 3 * piece);
+      for (int64_t c = 0; c < channels; c += kLanes) {
+        Mix(
+            kOfInput, [&](int64_t i) { return Load(steps.At(i) + c); },
+            [&](int64_t term, Vector sum) { Store(terms[term].At(group) + piece * channels + c, sum); });
+      }
     }
   }
   return terms;
@@ -117,13 +130,17 @@ struct Terms {
 // The six matrices of a kernel. Each is cut into panels that are contiguous, as `LargeProduct` would copy them.
 class Kernel {
  public:
-  Kernel(Input kernel, int64_t channels, int64_t width)
-      : channels_(channels), width_(width), panels_(1, int64_t{kTerms} * channels * width) {
+  Kernel(Input kernel, int64_t taps, int64_t channels, int64_t width)
+      : pieces_(Pieces(taps)), inner_(pieces_ * channels), width_(width), panels_(1, int64_t{kTerms} * inner_ * width) {
     ForEachPanel(width, [&](int64_t left, int64_t columns) {
-      for (int64_t row = 0; row < channels; ++row) {
+      for (int64_t row = 0; row < inner_; ++row) {
         for (int64_t c = 0; c < columns; c += kLanes) {
           Mix(
-              kOfKernel, [&](int64_t tap) { return Load(kernel.At(tap * channels + row) + left + c); },
+              kOfKernel,
+              [&](int64_t tap) {
+                const int64_t from = KernelRow(tap, row, channels);
+                return from < taps * channels ? Load(kernel.At(from) + left + c) : Vector{};
+              },
               [&](int64_t term, Vector sum) { Store(Panel(term, left, columns).At(row) + c, sum); });
         }
       }
@@ -131,10 +148,10 @@ class Kernel {
   }
 
   void Convolve(const Array& x, int64_t before, const float* bias, Span span, Output y) const {
-    const Terms inputs = MixInput(x, span, before), products(Terms::kOutput, span, width_);
+    const Terms inputs = MixInput(x, span, before, pieces_), products(Terms::kOutput, span, width_);
     for (int64_t term = 0; term < int64_t{kTerms}; ++term) {
       ForEachPanel(width_, [&](int64_t left, int64_t columns) {
-        const Sizes sizes{inputs.groups, channels_, columns};
+        const Sizes sizes{inputs.groups, inner_, columns};
         Product(inputs[term], Panel(term, left, columns), sizes, products[term].From(0, left));
       });
     }
@@ -151,21 +168,25 @@ class Kernel {
 
  private:
   Output Panel(int64_t term, int64_t left, int64_t columns) const {
-    return {panels_.data + (term * width_ + left) * channels_, columns};
+    return {panels_.data + (term * width_ + left) * inner_, columns};
   }
 
-  int64_t channels_, width_;
+  int64_t pieces_, inner_, width_;
   Scratch panels_;
 };
 
 // The kernel's gradient, summed over spans. It is the same calculation backwards.
 class Gradient {
  public:
-  Gradient(int64_t channels, int64_t width)
-      : channels_(channels), width_(width), sums_(int64_t{kTerms} * channels, width) {}
+  Gradient(int64_t taps, int64_t channels, int64_t width)
+      : taps_(taps),
+        channels_(channels),
+        inner_(Pieces(taps) * channels),
+        width_(width),
+        sums_(int64_t{kTerms} * inner_, width) {}
 
   void Add(const Array& x, int64_t before, Span span, Input d_y) const {
-    const Terms inputs = MixInput(x, span, before), outputs(Terms::kOutput, span, width_);
+    const Terms inputs = MixInput(x, span, before, Pieces(taps_)), outputs(Terms::kOutput, span, width_);
     for (int64_t group = 0, width = width_; group < inputs.groups; ++group) {
       for (int64_t c = 0; c < width; c += kLanes) {
         Mix(
@@ -175,23 +196,26 @@ class Gradient {
       }
     }
     for (int64_t term = 0; term < int64_t{kTerms}; ++term) {
-      const Output sums = sums_.From(term * channels_);
-      LargeProduct(inputs[term].Transposed(), outputs[term], {channels_, inputs.groups, width_}, sums, sums);
+      const Output sums = sums_.From(term * inner_);
+      LargeProduct(inputs[term].Transposed(), outputs[term], {inner_, inputs.groups, width_}, sums, sums);
     }
   }
 
   void Write(Output d_kernel) const {
-    for (int64_t row = 0; row < channels_; ++row) {
+    for (int64_t row = 0; row < inner_; ++row) {
       for (int64_t c = 0; c < width_; c += kLanes) {
         Mix(
-            kToKernel, [&](int64_t term) { return Load(sums_.At(term * channels_ + row) + c); },
-            [&](int64_t tap, Vector sum) { Store(d_kernel.At(tap * channels_ + row) + c, sum); });
+            kToKernel, [&](int64_t term) { return Load(sums_.At(term * inner_ + row) + c); },
+            [&](int64_t tap, Vector sum) {
+              const int64_t to = KernelRow(tap, row, channels_);
+              if (to < taps_ * channels_) Store(d_kernel.At(to) + c, sum);
+            });
       }
     }
   }
 
  private:
-  int64_t channels_, width_;
+  int64_t taps_, channels_, inner_, width_;
   Scratch sums_;
 };
 
