@@ -30,14 +30,16 @@ SHORT = {
 }
 OWN = {
     "attnsleep": {"train.max_steps": 600, "train.average": 0.99},
-    "deepsleepnet": {"train.average": 0.99, "model.dropout": 0.0},
+    "deepsleepnet": {"train.average": 0.99},
+    "tinysleepnet": {"train.average": 0.99},
     "sleeptransformer": {"train.phase1.learning_rate": 1e-4},
 }
-"""With the settings above alone, the first two have a recall of W under 0.9, and the third a kappa of 0.22."""
+"""With the settings above alone, the first three take too much wake for N3, and the last learns little."""
 
 
-def tested(name: str, nights: Path, workdir: Path) -> dict:
+def tested(name: str, nights: Path, workdir: Path, seed: int) -> dict:
     config = sleepfc_jax.load_config(f"custom:{name}", SHORT | OWN.get(name, {}) | {"data.dir": nights})
+    config.train.seed = seed
     config.window.epochs = min(config.window.epochs, 5)
     config.train.batch_size = EPOCHS_PER_STEP // Window(**config.window).span
     sleepfc_jax.train(config, workdir, folds=[0])
@@ -47,12 +49,13 @@ def tested(name: str, nights: Path, workdir: Path) -> dict:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("models", nargs="*", default=NAMES)
+    parser.add_argument("--seed", type=int, default=0, help="the seed of training; the folds stay the same")
     args, figures = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as scratch:
         write_cohort(people := Path(scratch, "people"), subjects=24, hours=1.5, seed=2)
         for name in args.models:
-            recall = tested(name, UCD, Path(scratch, name, "ucd"))["recall"]
-            simulated = tested(name, people, Path(scratch, name, "simulated"))
+            recall = tested(name, UCD, Path(scratch, name, "ucd"), args.seed)["recall"]
+            simulated = tested(name, people, Path(scratch, name, "simulated"), args.seed)
             own = {"simulated_kappa": simulated["kappa"], "ucd_recall_W": recall["W"], "ucd_recall_N3": recall["N3"]}
             note(f"{name}: {own}")
             figures |= {f"{name}_{key}": value for key, value in own.items()}

@@ -73,6 +73,7 @@ _MODEL_FIELDS = (
     *("model.", "window.", "preprocessing.", "fusion", "heads", "decoder", "hmm_length", "adaptation."),
     *("train.phases", "train.phase0.epochs", "train.mu", "data.extra_channels", "data.inputs"),
     *("train.average", "train.random_", "train.warm_up", "train.extractor_rate", "train.gradient_blending"),
+    "train.statistics_without_dropout",
 )
 """If any of these fields differs from the recipe, the run is a variant and is not the paper's model."""
 # `as_one_epoch` has an effect only if `window.epochs` differs from the recipe, which is checked anyway.

@@ -77,6 +77,7 @@ def shared_defaults(model: str) -> ConfigDict:
                 "phase2": _phase(1e-4, "accuracy", patience=10),
                 "mu": (),
                 "gradient_blending": 0,
+                "statistics_without_dropout": False,
                 "init": "",
                 "freeze_pyramid": False,
                 "extractor_rate": 1.0,

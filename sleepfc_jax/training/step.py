@@ -95,6 +95,7 @@ class Learner:
     kinds: tuple[str, ...] = ("eeg",)
     channel_dropout: float = 0
     dropout_rng: str = ""
+    statistics_without_dropout: bool = False
 
     @classmethod
     def of(cls, config: ConfigDict) -> "Learner":
@@ -120,6 +121,7 @@ class Learner:
             kinds=Inputs.parse(config.data.inputs).kinds,
             channel_dropout=train.channel_dropout if window.channels > 1 else 0,
             dropout_rng=entry.dropout_rng,
+            statistics_without_dropout=train.statistics_without_dropout,
         )
 
     def init(self, seed: ArrayLike, weights: str = "flax") -> Variables:
@@ -168,12 +170,13 @@ class Learner:
         augment_key, dropout_key = jax.random.split(jax.random.fold_in(state.key, state.step))
         if self.dropout_rng:
             dropout_key = jax.random.key(jax.random.bits(dropout_key), impl=self.dropout_rng)
-        logits, collections = self.apply(
-            {"params": params["network"], **state.collections},
-            self._augment(augment_key, batch.signal),
-            train=True,
-            rngs={"dropout": dropout_key, "params": jax.random.fold_in(dropout_key, 1)},  # Flax's key for other names
-        )
+        variables, signal = {"params": params["network"], **state.collections}, self._augment(augment_key, batch.signal)
+        rngs = {"dropout": dropout_key, "params": jax.random.fold_in(dropout_key, 1)}  # Flax's key for other names
+        logits, collections = self.apply(variables, signal, train=True, rngs=rngs)
+        if self.statistics_without_dropout:
+            # Dropout raises the variance that a later batch norm sees in training (Li et al. 2019, arXiv:1801.05134).
+            with nn.intercept_methods(_without_dropout):
+                collections = self.apply(jax.lax.stop_gradient(variables), signal, train=True, rngs=rngs)[1]
         if self.blends_heads:  # this has the effect of weighting each head's loss, also for a user's loss
             fixed, shares = jax.lax.stop_gradient((logits, params["head_weights"][:, None]))
             logits = fixed + shares * (logits - fixed)
@@ -265,6 +268,10 @@ class Learner:
             )
             signal *= ~(alone | together) | (np.arange(len(self.kinds)) == self.kinds.index("eeg"))
         return self.augment(jax.random.fold_in(sign_key, 1), signal) if self.augment else signal
+
+
+def _without_dropout(method: Callable[..., Any], args: Any, options: Any, context: Any) -> Any:
+    return args[0] if isinstance(context.module, nn.Dropout) else method(*args, **options)
 
 
 def _resolved(code: Any) -> Any:

@@ -1,5 +1,7 @@
 """The baselines' layers against Flax's, their sizes against SleepFC's Table V, and their recipes."""
 
+import dataclasses
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from sleepfc_jax.models.baselines import tinysleepnet
 from sleepfc_jax.models.layers.normalisation import BatchNorm
 from sleepfc_jax.models.layers.recurrent import Recurrent
 from sleepfc_jax.training.losses import loss_weights
-from sleepfc_jax.training.step import Learner
+from sleepfc_jax.training.step import Batch, Learner
 from tests.models.reference import normal, random_variables
 
 
@@ -112,3 +114,26 @@ def test_a_users_model_inherits_a_baselines_optimiser_and_augmentation_unless_it
     finally:
         REGISTERED.clear()
     assert (learner.optimizer, learner.augment(None, 2)) == (tinysleepnet.optimizer, -2)
+
+
+def test_deepsleepnet_trains_with_dropout_and_keeps_the_statistics_that_hold_without_it():
+    class Probe(nn.Module):
+        @nn.compact
+        def __call__(self, window, *, train):
+            dropped = nn.Dropout(0.5, deterministic=not train)(window[..., None])
+            nn.BatchNorm(not train, momentum=0)(dropped)
+            return (self.param("gain", nn.initializers.ones, 5) * dropped.std())[None, None, None]
+
+    def stepped(learner, step=0):
+        learner, signal = dataclasses.replace(learner, module=Probe()), normal(1, 4, 3000)
+        state = learner.start(learner.module.init(jax.random.key(0), signal, train=False), np.ones((5, 5)), 0)
+        batch = Batch(signal, np.zeros((1, 1), int), 0)
+        grads, new = jax.grad(learner.loss, has_aux=True)(state.params, state.replace(step=step), batch)
+        return float(grads["network"]["gain"][1]), new["batch_stats"]["BatchNorm_0"]["var"].item() / signal.var()
+
+    # Dropout of a half doubles the variance. Each of the five logits has a fifth of the softmax.
+    learner = learner_of("deepsleepnet")
+    assert stepped(learner) == pytest.approx((2**0.5 / 5, 1), rel=0.05)
+    assert stepped(learner, step=1)[0] != stepped(learner)[0]
+    plain = learner_of("deepsleepnet", **{"train.statistics_without_dropout": False})
+    assert stepped(plain) == pytest.approx((2**0.5 / 5, 2), rel=0.05)
