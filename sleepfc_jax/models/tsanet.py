@@ -26,9 +26,8 @@ class ConvUnit(nn.Module):
         kernel, stride, padding = self.sizes
         x = Conv(self.width, kernel, stride, padding=(padding, padding), use_bias=False, name="conv")(x)
         x = BatchNorm(name="norm")(x, train=train)
-        return (
-            x * (1 + jax.lax.erf(x * 0.5**0.5)) / 2
-        )  # GELU. `nn.gelu` uses erfc, which is three times slower on a CPU
+        # This is GELU. `nn.gelu` uses erfc, which is three times slower on a CPU.
+        return x * (1 + jax.lax.erf(x * 0.5**0.5)) / 2
 
 
 class Branch(nn.Module):

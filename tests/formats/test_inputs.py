@@ -100,6 +100,21 @@ def test_a_derived_lead_has_the_difference_in_the_unit_that_the_user_gives(tmp_p
     assert_allclose(found.samples[:], eye, atol=0.05)
 
 
+@pytest.mark.parametrize(("eye_hz", "mastoid_hz"), [(100, 256), (200, 100), (128, 512)])
+def test_an_eye_is_referred_to_a_mastoid_that_has_another_rate(eye_hz, mastoid_hz):
+    def wave(hz, rate_hz):
+        return (50 * np.sin(2 * np.pi * hz * np.arange(60 * rate_hz) / rate_hz)).astype(np.float32)
+
+    eye = Channel("E1", eye_hz, wave(1, eye_hz) + wave(7, eye_hz), True)
+    mastoid = Channel("M2", mastoid_hz, wave(7, mastoid_hz) - 20_000, True)
+    mastoid.samples[50 * mastoid_hz : 52 * mastoid_hz] = np.nan
+    [found] = find_others([eye, mastoid], Inputs.parse("eeg,eog"), "C4-M2")
+    assert (found.label, len(found.samples[:])) == ("E1-M2", 60 * eye_hz)
+    for part in (slice(eye_hz, 49 * eye_hz), slice(1237, 1301)):
+        assert_allclose(found.samples[part] - 20_000, wave(1, eye_hz)[part], atol=0.2)
+    assert np.isnan(found.samples[:]).mean() == pytest.approx(2 / 60, abs=0.01)
+
+
 def test_a_raws_types_count_and_its_bad_channels_do_not():
     info = mne.create_info(["C4-M1", "E1-M2", "aux 1", "aux 2"], 100, ["eeg", "eog", "emg", "eog"])
     info["bads"] = ["E1-M2"]

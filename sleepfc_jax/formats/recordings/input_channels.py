@@ -20,7 +20,6 @@ from sleepfc_jax.formats.recordings.recording import (
     Floats,
     LazySamples,
     Recording,
-    Samples,
     exact_rate,
     load_if_short,
     microvolts_per,
@@ -65,13 +64,9 @@ def with_labels(inputs: Inputs, named: Sequence[Input], *, only_those: bool = Fa
     unnamed = Input("", is_left_out=only_those)
     by_kind = {kind: [each for each in named if each.kind == kind] for kind in KINDS}
     sides = [next(map(_side, each.prefer), None) for each in inputs.channels if each.kind == "eog"]
-    if (
-        len(sides) == 2
-        and len(eyes := by_kind["eog"]) in (1, 2)
-        and sides[1]
-        and sides[0] != _side(eyes[0].label) == sides[1]
-    ):
-        by_kind["eog"] = [*eyes, unnamed][1::-1]
+    eyes = by_kind["eog"]
+    if len(sides) == 2 and len(eyes) in (1, 2) and (side := _side(eyes[0].label)) and sides[0] != side == sides[1]:
+        by_kind["eog"] = [eyes[1] if len(eyes) == 2 else unnamed, eyes[0]]
     given = {kind: iter(own) for kind, own in by_kind.items()}
     pairs = ((each, next(given[each.kind], unnamed)) for each in inputs.channels)
     channels = (each._replace(label=own.label, is_left_out=own.is_left_out) for each, own in pairs)
@@ -141,18 +136,29 @@ def no_channel_remedy(labels: Sequence[str], kind: str, flag: str) -> str:
 
 
 def lead_of(channels: Sequence[Channel], choice: Choice) -> Channel | None:
-    """Two channels can be subtracted only if they have the same rate and unit."""
+    """Two channels can be subtracted only if they have the same unit. The difference has the first one's rate."""
     first, name = channels[choice.channel], choice.name([each.label for each in channels])
     if choice.minus is None:
         return first._replace(label=name, samples=scaled(first.samples, -1)) if choice.is_inverted else first
-    if (first.rate_hz, first.in_microvolts) != ((second := channels[choice.minus]).rate_hz, second.in_microvolts):
+    if first.in_microvolts != (second := channels[choice.minus]).in_microvolts:
         return None
-    read = functools.partial(_difference, first.samples, second.samples)
-    return first._replace(label=name, samples=LazySamples(len(first.samples), read))
+    return first._replace(
+        label=name, samples=LazySamples(len(first.samples), functools.partial(_difference, first, second))
+    )
 
 
-def _difference(first: Samples, second: Samples, start: int, stop: int) -> Floats:
-    return first[start:stop] - second[start:stop]
+def _difference(first: Channel, second: Channel, start: int, stop: int) -> Floats:
+    up, down = (exact_rate(first.rate_hz) / exact_rate(second.rate_hz)).as_integer_ratio()
+    if up == down:
+        return first.samples[start:stop] - second.samples[start:stop]
+    import scipy.signal  # it is slow to import, and seldom needed
+
+    # Both channels have a sample at the start of each period. Ten periods on either side cover the filter.
+    period = max(0, start // up - 10)
+    reference = second.samples[period * down : (stop // up + 11) * down]
+    offset = np.median(finite) if (finite := reference[np.isfinite(reference)]).size else 0  # it would leave a ripple
+    reference = scipy.signal.resample_poly(reference - offset, up, down, padtype="edge") + offset
+    return first.samples[start:stop] - reference.take(np.arange(start, stop) - period * up, mode="clip")
 
 
 def _named(channels: Sequence[Channel], wanted: str) -> Channel | None:
@@ -214,9 +220,8 @@ def chin_channels(channels: Sequence[Channel]) -> list[Channel]:
     unnamed = [each for each in channels if each.label == _ISRUC_CHIN and labels & _ISRUC_EYES]
 
     def rank(channel: Channel) -> tuple[bool, bool]:
-        return not re.search(r"CHIN|KINN|\bKIN\b|MENT", channel.label, re.IGNORECASE), not _PLAIN_EMG.fullmatch(
-            channel.label
-        )
+        names_chin = re.search(r"CHIN|KINN|\bKIN\b|MENT", channel.label, re.IGNORECASE)
+        return not names_chin, not _PLAIN_EMG.fullmatch(channel.label)
 
     return sorted(chins, key=rank) or unnamed
 
