@@ -8,7 +8,20 @@ from ml_collections import ConfigDict
 
 from sleepfc_jax.catalog import MODELS
 from sleepfc_jax.config.defaults import default_config, shared_defaults
-from sleepfc_jax.config.pool import add_dataset, datasets_named
+from sleepfc_jax.config.pool import add_dataset, datasets_named, unpooled
+
+_FREE_TO_CHANGE = {
+    "data.dir",
+    "data.hypnogram_dir",
+    "data.cache_dir",
+    "data.ahi.table",
+    "cv.splits",
+    "resident",
+    "checkpoint_seconds",
+    "train.init",
+    "train.tensorboard",
+}
+"""These may change when a run is resumed. The data, the folds and the starting model are compared by their content."""
 
 
 def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
@@ -49,6 +62,12 @@ def _tuples(value: Any) -> Any:
 def training_seed(config: ConfigDict) -> int:
     """It fixes the initial weights, the batches and dropout, but not the folds."""
     return int(config.seed if config.train.seed is None else config.train.seed)
+
+
+def fixed_settings(config: ConfigDict) -> dict[str, Any]:
+    """The fields that a run's results depend on."""
+    fields = flatten(config) | {"train.seed": training_seed(config)}
+    return {name: value for name, value in fields.items() if unpooled(name) not in _FREE_TO_CHANGE}
 
 
 def phases(config: ConfigDict) -> range:

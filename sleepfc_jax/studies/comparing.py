@@ -13,7 +13,7 @@ from sleepfc_jax.analysis.metrics import HEADLINE, agreement
 from sleepfc_jax.analysis.published import published
 from sleepfc_jax.analysis.run_metrics import agreement_of, grouped
 from sleepfc_jax.analysis.significance import intervals, paired_tests
-from sleepfc_jax.config.fields import restore, training_seed
+from sleepfc_jax.config.fields import fixed_settings, restore, training_seed
 from sleepfc_jax.errors import InputError, listing
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions
 from sleepfc_jax.formats.stored.model_file import read_model
@@ -21,7 +21,6 @@ from sleepfc_jax.formats.stored.run_folder import Predictions, RunFolder
 from sleepfc_jax.stages import STAGES
 from sleepfc_jax.studies.predictions import check_same_epochs, of_other_program, of_run, truths
 from sleepfc_jax.system.progress import track
-from sleepfc_jax.training.saving.record import fixed_settings
 
 Rows = Mapping[str, Sequence[Path]]
 """For each row of the table, a run's folder or another program's predictions for each seed."""

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from sleepfc_jax.config.fields import flatten, restore, training_seed
-from sleepfc_jax.config.pool import datasets_named, unpooled
+from sleepfc_jax.config.fields import fixed_settings, flatten, restore
+from sleepfc_jax.config.pool import datasets_named
 from sleepfc_jax.data.dataset import Dataset
 from sleepfc_jax.data.folds import Split
 from sleepfc_jax.errors import InputError, listing
@@ -22,18 +22,6 @@ from sleepfc_jax.training.code_hashes import Code, changed_code
 from sleepfc_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
-_FREE_TO_CHANGE = {
-    "data.dir",
-    "data.hypnogram_dir",
-    "data.cache_dir",
-    "data.ahi.table",
-    "cv.splits",
-    "resident",
-    "checkpoint_seconds",
-    "train.init",
-    "train.tensorboard",
-}
-"""These may change when a run is resumed. The data, the folds and the starting model are compared by their content."""
 
 
 def check_workdir(run: RunFolder, command: str, config: ConfigDict, code: Code | None) -> dict[str, Any] | None:
@@ -86,12 +74,6 @@ def check_not_replaced(run: RunFolder, record: dict[str, Any]) -> None:
     other_settings = _other_settings(now, record["command"], restore(record["config"]), record.get("registered"))
     if other_settings or _other_inputs(now, record["dataset"], record["init"]):
         raise InputError(run.path, "another run has taken over this folder", "Give each run a --workdir of its own.")
-
-
-def fixed_settings(config: ConfigDict) -> dict[str, Any]:
-    """The fields that a run's results depend on."""
-    fields = flatten(config) | {"train.seed": training_seed(config)}
-    return {name: value for name, value in fields.items() if unpooled(name) not in _FREE_TO_CHANGE}
 
 
 def _other_settings(record: dict[str, Any], command: str, config: ConfigDict, code: Code | None) -> str | None:
