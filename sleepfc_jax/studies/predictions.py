@@ -11,7 +11,7 @@ import numpy as np
 
 from sleepfc_jax.analysis.run_metrics import agreement_of
 from sleepfc_jax.errors import InputError, by_warning, listing, require_file
-from sleepfc_jax.formats.files.tables import parse_number, read_csv, read_records
+from sleepfc_jax.formats.files.tables import check_unique, parse_number, read_csv, read_records
 from sleepfc_jax.formats.hypnograms.names import as_code, label_key, named_stage, parse_codes
 from sleepfc_jax.formats.hypnograms.options import HypnogramOptions, flag
 from sleepfc_jax.formats.hypnograms.reader import read_hypnogram
@@ -159,11 +159,14 @@ def _rows(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
     """A small table may be a spreadsheet's, in any dialect. A large one is a program's, and is read row by row."""
     require_file(path)
     rows: Iterable[tuple[int, dict[str, str]]]
+    unique = (column, *PROBABILITY_COLUMNS)  # of two such columns, one may be the truth
     if path.stat().st_size < _SMALL_BYTES:
-        rows = read_records(path, ("recording", "epoch"), _COLUMNS)
+        rows = read_records(path, ("recording", "epoch"), _COLUMNS, unique)
     else:
-        with path.open(errors="replace") as file:
-            large = read_csv(path, delimiter=max(",;\t", key=file.readline().count), skipinitialspace=True)
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            delimiter = max(",;\t", key=(headings := file.readline()).count)
+        check_unique(path, [heading.strip('" \n') for heading in headings.split(delimiter)], unique)
+        large = read_csv(path, delimiter=delimiter, skipinitialspace=True)
         rows = enumerate(({name.lower(): cell for name, cell in row.items()} for row in large), 2)
     for line, row in rows:
         has_stages = column in row or (column == "stage" and all(name.lower() in row for name in PROBABILITY_COLUMNS))

@@ -87,6 +87,8 @@ FAULTS = {
     "truth differs": lambda rows: rows.assign(truth=rows["stage"]),
     "has the stage '5'": lambda rows: rows.assign(stage=5),
     "lacks a column": lambda rows: rows.drop(columns="stage"),
+    "several columns named 'stage'": lambda rows: pd.concat([rows, rows["truth"].rename("Stage")], axis=1),
+    "several columns named 'p_W'": lambda rows: rows.assign(p_W=1, p_w=0, to_be_large="x" * 9000),
 }
 
 

@@ -65,17 +65,26 @@ def read_tables(path: Path, content: bytes) -> list[list[Row]]:
     return [[row for row in rows if any(row.cells)] for rows in tables]
 
 
-def read_records(path: Path, required: Sequence[str], remedy: str) -> list[tuple[int, dict[str, str]]]:
+def read_records(
+    path: Path, required: Sequence[str], remedy: str, unique: Sequence[str] = ()
+) -> list[tuple[int, dict[str, str]]]:
     """Returns the line number and the cells of each row below the headings. Cells are keyed by lower-case heading.
 
-    The headings are the first row that contains all the `required` names.
+    The headings are the first row that contains all the `required` names. Those in `unique` may not be repeated.
     """
     rows = next(iter(read_tables(path, read_bytes(path))), [])
     for at, headings in enumerate(rows):
         if set(required) <= set(names := [heading.lower() for heading in headings.cells]):
+            check_unique(path, names, unique)
             below = (row for row in rows[at + 1 :] if row.cells != headings.cells)
             return [(row.line, {name: row.cell(i) for i, name in enumerate(names)}) for row in below]
     raise InputError(path, f"it lacks one of the columns {', '.join(required)}", remedy)
+
+
+def check_unique(path: Path, headings: Sequence[str], unique: Sequence[str]) -> None:
+    for name in unique:
+        if sum(heading.lower() == name.lower() for heading in headings) > 1:
+            raise InputError(path, f"it has several columns named {name!r}", "Rename or remove all but one of them.")
 
 
 @functools.lru_cache(4096)  # a hypnogram repeats a few labels thousands of times
