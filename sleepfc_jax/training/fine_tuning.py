@@ -73,7 +73,8 @@ def interpolate(state: State, start: Variables, share: float) -> State:
     """
     if share == 1:
         return state
-    new = jax.tree.map(lambda old, now: (old + share * (now - old)).astype(now.dtype), start, state.variables)
+    # The arithmetic turns a 0-d array into a scalar, which older versions of Orbax can't save.
+    new = jax.tree.map(lambda old, now: np.asarray(old + share * (now - old), now.dtype), start, state.variables)
     params = state.params | {"network": new["params"]}
     return state.replace(params=params, collections=without_params(new), average=state.average and new)
 
